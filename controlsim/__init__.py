@@ -1,0 +1,8 @@
+"""Model predictive control and real-time optimisation of process plants, from one DAE.
+
+Everything public is in this namespace, in `controlsim.plants` or in `controlsim.flowsheet`.
+"""
+
+from controlsim._lazy import attach as _attach
+
+_attach(__name__)

@@ -1,0 +1,50 @@
+"""What `simulate` needs from anything that it runs in the loop."""
+
+from typing import Literal
+
+from controlsim.model.model import Model
+from controlsim.model.types import Limits, Values
+from controlsim.results.run import StepRecord
+
+Role = Literal["control", "supervise", "estimate"]
+
+
+class Block:
+    """A controller, an estimator or an optimising layer. Subclass it and write `step`.
+
+    Attributes:
+        role: What the result of `step` is: inputs (`"control"`), setpoints for the blocks after it
+            (`"supervise"`), or estimates, which are recorded (`"estimate"`).
+        dt: The time between its steps, or None to step at every sample.
+        last_step: How the last step went, if the block has more to tell than how long it took.
+    """
+
+    role: Role = "control"
+    dt: float | None = None
+    last_step: StepRecord | None = None
+
+    def step(self, t: float, measured: Values, setpoints: Values) -> Values:
+        """Act on the readings at time `t`. `measured` also holds the inputs as they stood until now."""
+        raise NotImplementedError
+
+    def reset(self, start: Values | None = None) -> None:
+        """Forget the past. `start` holds what is known of the starting point, such as the inputs."""
+
+    def _connect(self, plant: Model) -> None:
+        """Check the block's names against the plant that it is about to run on."""
+
+    def _controlled(self) -> list[str]:
+        """The names that it needs setpoints for."""
+        return []
+
+    def _previewed(self) -> list[str]:
+        """The setpoints and disturbances that it wants as functions of time, in `setpoints`."""
+        return []
+
+    def _limits(self) -> Limits:
+        """The limits that the run should be judged by."""
+        return {}
+
+    def _estimate(self) -> tuple[Values, Values] | None:
+        """Its latest estimates, and their standard deviations, for the record."""
+        return None

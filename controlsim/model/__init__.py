@@ -1,0 +1,1 @@
+"""Variables, equations, smooth functions and checks."""

@@ -1,0 +1,163 @@
+"""A Model laid out for the solvers: flat vectors and CasADi functions of them."""
+
+from functools import cached_property
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from controlsim.model import checks
+from controlsim.model.errors import ModelError
+from controlsim.model.model import Model
+from controlsim.model.types import Array, Expression, Values
+from controlsim.model.variables import COMPUTED, KINDS, Sensor
+
+
+def system_of(model: Model) -> "System":
+    """The model as it stands now. Later declarations do not change the result."""
+    if not isinstance(model, Model):
+        hint = " Call the plant's function to get one." if callable(model) else ""
+        raise ModelError(f"The first argument must be a cs.Model, not {model!r}.{hint}")
+    if "system" not in model._cache:
+        model._cache["system"] = System(model)
+    system: System = model._cache["system"]
+    return system
+
+
+class System:
+    """The equations of a model, on the parts of a point `[x, z, v, y]`.
+
+    `x` holds the states, `z` the algebraic variables and `y` the outputs. `v` holds all that is given: inputs,
+    disturbances, parameters and delayed variables, in that order. The attributes of those names are slices.
+
+    Attributes:
+        dae: `(t, x, z, v) -> (x', g)`, where the equations say `g = 0`.
+        outputs: `(t, x, z, v) -> y`.
+        rows: Words for each entry of `x'` and then of `g`.
+        delays: For each delayed variable: its place, its source's place, and the dead time.
+    """
+
+    def __init__(self, model: Model) -> None:
+        self.name = model.name
+        self.catalogue = catalogue = model._catalogue()
+        self.x, self.z, self.y = map(catalogue.span, COMPUTED)
+        self.v = slice(self.z.stop, self.y.start)
+        self.nx, self.nz, self.nv, self.ny = (
+            part.stop - part.start for part in (self.x, self.z, self.v, self.y)
+        )
+        self.delays = [
+            (catalogue.scalar(delay.name), catalogue.scalar(delay.source), delay.time)
+            for delay in model._delays.values()
+        ]
+        self.declares_sensors = bool(model._sensors)
+        self.sensors = dict(model._sensors) or {
+            name: Sensor(name, np.zeros(catalogue[name].size))
+            for name in catalogue.names(*COMPUTED, "disturbance")
+        }
+        self._overridden = model._overridden
+
+        states = catalogue.elements[self.x]
+        if missing := [state for state in states if state not in model._derivatives]:
+            raise ModelError(
+                f"The model {self.name!r} has no derivative for the state {checks.listing(missing)}. "
+                "Give it with derivative(state, rate)."
+            )
+        self.rows = [f"the derivative of {state!r}" for state in states]
+        for title, residual in model._equations.items():
+            size = residual.numel()
+            self.rows += [f"element {i} of {title}" for i in range(size)] if size > 1 else [title]
+        self.ng = len(self.rows) - self.nx
+
+        point = _stack([model._symbols[name] for name in catalogue])
+        arguments = [model.time, *(point[part, 0] for part in (self.x, self.z, self.v))]
+        rates = _stack([model._derivatives[state] for state in states])
+        self.dae = _function("dae", arguments, [rates, _stack(list(model._equations.values()))])
+        self.outputs = _function("outputs", arguments, [point[self.y, 0]])
+
+    def symbols(self) -> tuple[Expression, Expression, Expression, Expression]:
+        """New symbols for `t`, `x`, `z` and `v`."""
+        return ca.SX.sym("t"), ca.SX.sym("x", self.nx), ca.SX.sym("z", self.nz), ca.SX.sym("v", self.nv)
+
+    def point(self, t: Expression, x: Expression, z: Expression, v: Expression) -> Expression:
+        """The whole point, outputs included, as an expression."""
+        return ca.vertcat(x, z, v, self.outputs(t, x, z, v))
+
+    def split(self, point: Array) -> tuple[Array, Array, Array]:
+        """Views of `x`, `z` and `v`."""
+        return point[self.x], point[self.z], point[self.v]
+
+    def start(self, start: Values | None = None) -> Array:
+        """The nominal point with `start` written over it. Its outputs are not yet computed.
+
+        `start` may be a whole solution of another copy of the model. So its parameters and outputs are passed
+        over, and so are the disturbances that `with_values` has set: they are what makes this copy differ.
+        """
+        catalogue, point = self.catalogue, self.catalogue.nominal.copy()
+        for name, value in checks.mapping(start, "start").items():
+            if catalogue.variable(name, "start").kind in ("state", "algebraic", "input", "disturbance"):
+                catalogue.assign(point, {name: value}, "start")
+        for i in catalogue.indices(catalogue.names("disturbance")):
+            if catalogue.elements[i] in self._overridden:
+                point[i] = catalogue.nominal[i]
+        self.settle_delays(point)
+        return point
+
+    def settle_delays(self, point: Array) -> None:
+        """Set each delayed variable to its source, as at a steady state."""
+        for place, source, _ in self.delays:
+            point[place] = point[source]
+
+    def undelayed(self, v: Expression) -> Expression:
+        """The expression `v` with each delayed variable replaced by its source."""
+        order = np.arange(self.catalogue.size)
+        for place, source, _ in self.delays:
+            order[place] = source
+        return v[(order[self.v] - self.v.start).tolist(), 0]
+
+    @cached_property
+    def jacobian(self) -> Any:
+        """`(t, x, z, v) ->` the sparse derivative of `[x', g]` by `[x, z]`."""
+        t, x, z, v = self.symbols()
+        rows = ca.vertcat(*self.dae(t, x, z, v))
+        return ca.Function("jacobian", [t, x, z, v], [ca.jacobian(rows, ca.vertcat(x, z))])
+
+    @cached_property
+    def scale(self) -> Array:
+        """The usual size of each entry of a point."""
+        catalogue, scale = self.catalogue, self.catalogue.scale.copy()
+        nominal = self.outputs(0.0, *self.split(self.start())).full().ravel()
+        for name in catalogue.names("output"):
+            index = catalogue.index(name)
+            size = np.abs(nominal[index - self.y.start])
+            # An output that is zero but for rounding would get an absurd scale.
+            size = np.where(np.isfinite(size) & (size > 1e-9), size, 1.0)
+            scale[index] = np.where(np.isnan(scale[index]), size, scale[index])
+        return scale
+
+    @cached_property
+    def equation_scale(self) -> Array:
+        """How much each entry of `g` changes when its strongest unknown changes by its own scale."""
+        jacobian = self.jacobian(0.0, *self.split(self.start()))
+        rows, columns = (np.array(part, dtype=np.intp) for part in jacobian.sparsity().get_triplet())
+        effect = np.nan_to_num(np.abs(jacobian.nonzeros()), nan=0.0, posinf=0.0) * self.scale[columns]
+        largest = np.zeros(len(self.rows))
+        np.maximum.at(largest, rows, effect)
+        return np.where(largest > 0, largest, 1.0)[self.nx :]
+
+    def recorded(self) -> list[str]:
+        """The names that results show: all but the delayed copies."""
+        return self.catalogue.names(*(kind for kind in KINDS if kind != "delayed"))
+
+
+def _stack(columns: list[Expression]) -> Expression:
+    return ca.vertcat(ca.SX(0, 1), *columns)
+
+
+def _function(name: str, arguments: list[Expression], results: list[Expression]) -> Any:
+    function = ca.Function(name, arguments, results, {"allow_free": True, "cse": True})
+    if function.has_free():
+        raise ModelError(
+            f"The equations use {checks.listing(function.get_free())}, which this model has not declared. "
+            "Is it a symbol of another model?"
+        )
+    return function

@@ -1,0 +1,1 @@
+"""Collocation, integrators and solvers."""

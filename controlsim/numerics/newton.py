@@ -1,0 +1,123 @@
+"""A damped Newton method for square systems."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from controlsim.model.types import Array, Expression, Indices
+from controlsim.numerics.buffers import Buffered
+
+_DENSE_UP_TO = 60  # unknowns; above this a sparse LU is faster
+
+
+@dataclass(frozen=True)
+class Root:
+    """Where Newton's method ended. `worst` is the equation that is furthest from holding."""
+
+    values: Array
+    converged: bool
+    iterations: int
+    worst: int = 0
+
+
+class Newton:
+    """Solves `residuals(unknowns, given) = 0`, keeping the unknowns within their bounds.
+
+    Steps are damped by Deuflhard's (2004) natural monotonicity test, which does not depend on how the
+    equations are scaled.
+    """
+
+    def __init__(
+        self,
+        unknowns: Expression,
+        given: Expression,
+        residuals: Expression,
+        scale: Array,
+        tolerance: float = 1e-10,
+    ) -> None:
+        residuals = ca.densify(residuals)
+        jacobian = ca.jacobian(residuals, unknowns)
+        self._residuals = Buffered(ca.Function("residuals", [unknowns, given], [residuals]))
+        self._jacobian = Buffered(
+            ca.Function("slopes", [unknowns, given], [jacobian]), self._residuals.arguments
+        )
+        self._rows: Indices = np.array(jacobian.sparsity().row(), dtype=np.intp)
+        self._columns: Indices = np.array(jacobian.sparsity().get_col(), dtype=np.intp)
+        self._scale = scale
+        self._tolerance = tolerance
+
+    def solve(
+        self, guess: Array, given: Array, lower: Any = -np.inf, upper: Any = np.inf, iterations: int = 60
+    ) -> Root:
+        with np.errstate(all="ignore"):
+            return self._iterate(np.array(guess), given, lower, upper, iterations)
+
+    def _iterate(self, values: Array, given: Array, lower: Any, upper: Any, iterations: int) -> Root:
+        residuals = self._residuals(values, given)[0].copy()
+        iteration = 0
+        for iteration in range(1, iterations + 1):
+            if not residuals.any():
+                return Root(values, True, iteration - 1)
+            correct = self._factor(values)
+            if correct is None or not np.isfinite(step := correct(residuals)).all():
+                break
+            weights = 1 / (self._scale + np.abs(values))
+            if np.abs(step * weights).max() < self._tolerance:
+                return Root(values + step, True, iteration)
+            length = np.linalg.norm(step * weights)
+            for damping in 0.5 ** np.arange(24):
+                # Stop short of a bound, where roots and logarithms have no slope.
+                trial = np.clip(
+                    values + damping * step, 0.99 * lower + 0.01 * values, 0.99 * upper + 0.01 * values
+                )
+                new = self._residuals(trial)[0]
+                following = correct(new)
+                if np.linalg.norm(following * weights) <= (1 - damping / 4) * length:
+                    break
+            else:
+                if length < 1e3 * self._tolerance:  # rounding, not failure, stops the progress
+                    return Root(values, True, iteration)
+                break
+            values, residuals = trial, new.copy()
+            if np.abs(following * weights).max() < self._tolerance:
+                return Root(values + following, True, iteration)
+        scaled = np.nan_to_num(np.abs(residuals) / self._row_sizes(values)[1], nan=np.inf)
+        return Root(values, False, iteration, int(scaled.argmax()))
+
+    def _row_sizes(self, values: Array) -> tuple[Array, Array]:
+        """The Jacobian's entries in scaled unknowns, and the largest of each row."""
+        entries = self._jacobian(values)[0] * self._scale[self._columns]
+        sizes = np.full(values.size, 1e-300)
+        np.fmax.at(sizes, self._rows, np.abs(entries))
+        return entries, sizes
+
+    def _factor(self, values: Array) -> Callable[[Array], Array] | None:
+        """A function from residuals to the Newton step, or None if the Jacobian is singular."""
+        entries, sizes = self._row_sizes(values)
+        entries /= sizes[self._rows]
+        if not np.isfinite(entries).all():
+            return None
+        solve = factor(entries, self._rows, self._columns, values.size)
+        return solve and (lambda residuals: -self._scale * solve(residuals / sizes))
+
+
+def factor(entries: Array, rows: Indices, columns: Indices, size: int) -> Callable[[Array], Array] | None:
+    """The solver of a square matrix given by triplets, or None if it is singular."""
+    if size > _DENSE_UP_TO:
+        from scipy.sparse import csc_matrix
+        from scipy.sparse.linalg import splu
+
+        try:
+            solve: Callable[[Array], Array] = splu(csc_matrix((entries, (rows, columns)), (size, size))).solve
+        except RuntimeError:
+            return None
+        return solve
+    matrix = np.zeros((size, size))
+    matrix[rows, columns] = entries
+    try:
+        return np.linalg.inv(matrix).dot
+    except np.linalg.LinAlgError:
+        return None

@@ -1,0 +1,1 @@
+"""Runs, solutions, metrics, plots and tables."""

@@ -1,0 +1,288 @@
+"""The record of a simulation."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import asdict, dataclass, fields
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from controlsim.model import checks
+from controlsim.model.errors import DataError, ModelError
+from controlsim.model.types import Array, Limits, Values
+from controlsim.model.variables import COMPUTED, GIVEN, Catalogue
+from controlsim.results import metrics
+from controlsim.results.solution import Solution, UnknownName
+from controlsim.results.writing import PathLike, write_csv
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True)
+class StepRecord:
+    """How one step of a controller, an estimator or an optimiser went.
+
+    Attributes:
+        time: When, on the plant's clock.
+        block: The name of its class, such as `"MPC"`.
+        status: `"ok"`; `"infeasible"` if the limits could not be met; `"failed"` if there was no solution.
+        solver: The solver that gave the result, if any.
+        fallback: Whether the first solver gave up and another stood in.
+        iterations: The solver's iterations.
+        seconds: The time that the step took.
+        message: The cause of any trouble, in words.
+    """
+
+    time: float
+    block: str
+    status: str = "ok"
+    solver: str = ""
+    fallback: bool = False
+    iterations: int = 0
+    seconds: float = 0.0
+    message: str = ""
+
+
+class Trends(Mapping[str, Array]):
+    """Arrays over time, by name. `"T[3]"` gives one column of the vector `"T"`."""
+
+    def __init__(self, catalogue: Catalogue, columns: Mapping[str, Array], what: str) -> None:
+        self._catalogue, self._columns, self._what = catalogue, dict(columns), what
+
+    def __getitem__(self, name: str) -> Array:
+        if name in self._columns:
+            return self._columns[name]
+        catalogue = self._catalogue
+        if not catalogue.knows(name):
+            raise UnknownName(catalogue.unknown(name))
+        whole = catalogue.variable(name).name
+        element = catalogue.elements[catalogue.index(name)[0]]
+        if whole in self._columns:
+            return self._columns[whole][:, catalogue.index(name)[0] - catalogue.index(whole)[0]]
+        if whole != name and element in self._columns:
+            return self._columns[element]
+        raise UnknownName(
+            f"The run has no {self._what} for {name!r}. {checks.suggestion(name, self._columns)}"
+        )
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._columns)
+
+    def __len__(self) -> int:
+        return len(self._columns)
+
+
+class Run(Trends):
+    """Every variable of a model over time: `run["h"]`, against `run.time`.
+
+    Row k holds the states at `time[k]`, the inputs held from then on, and the algebraic variables and outputs
+    that belong to both. A vector variable has one column for each element.
+
+    Attributes:
+        time: The sample times.
+        measured: What the controller saw just before each move. NaN means no reading.
+        setpoints: The setpoint in force in each row.
+        estimated: What an estimator made of the readings.
+        estimated_sigma: The standard deviations of those estimates.
+        limits: The controllers' limits at the end of the run.
+        steps: A `StepRecord` for each step of each controller.
+    """
+
+    def __init__(
+        self,
+        catalogue: Catalogue,
+        time: Array,
+        points: Array,
+        *,
+        before: Array | None = None,
+        measured: Mapping[str, Array] | None = None,
+        setpoints: Mapping[str, Array] | None = None,
+        estimated: Mapping[str, Array] | None = None,
+        estimated_sigma: Mapping[str, Array] | None = None,
+        limits: Limits | None = None,
+        steps: Sequence[StepRecord] = (),
+    ) -> None:
+        names = catalogue.names(*COMPUTED, *GIVEN)
+        super().__init__(catalogue, {name: points[:, catalogue.place(name)] for name in names}, "values")
+        self.time = time
+        self._points = points
+        self._before = points[:1] if before is None else before[None]  # the point before the first move
+        self.measured = Trends(catalogue, measured or {}, "readings")
+        self.setpoints = Trends(catalogue, setpoints or {}, "setpoint")
+        self.estimated = Trends(catalogue, estimated or {}, "estimate")
+        self.estimated_sigma = Trends(catalogue, estimated_sigma or {}, "estimate")
+        self.limits = dict(limits or {})
+        self.steps = list(steps)
+
+    def at(self, time: float) -> Solution:
+        """The last row at or before `time`. It can be the `start=` of another run."""
+        if not self.time[0] <= checks.number(time, "time") <= self.time[-1] + self._rounding:
+            raise DataError(
+                f"The run goes from {self.time[0]:g} to {self.time[-1]:g}, so it has no t = {time:g}."
+            )
+        return Solution(self._catalogue, self._points[self._rows(None, time)][-1])
+
+    @property
+    def final(self) -> Solution:
+        """The last row."""
+        return Solution(self._catalogue, self._points[-1])
+
+    def iae(self, name: str, *, start: float | None = None, stop: float | None = None) -> float:
+        """The integral of the absolute error from the setpoint, by the trapezoidal rule."""
+        time, values, setpoint = self._response(name, start, stop)
+        return float(np.trapezoid(np.abs(metrics.error(values, setpoint)), time))
+
+    def ise(self, name: str, *, start: float | None = None, stop: float | None = None) -> float:
+        """The integral of the squared error from the setpoint, by the trapezoidal rule."""
+        time, values, setpoint = self._response(name, start, stop)
+        return float(np.trapezoid(metrics.error(values, setpoint) ** 2, time))
+
+    def overshoot(self, name: str, *, start: float | None = None, stop: float | None = None) -> float:
+        """The worst overshoot of a setpoint step, in percent of the step. NaN if there is no step."""
+        return metrics.overshoot(*self._response(name, start, stop)[1:])
+
+    def settling_time(
+        self, name: str, *, band: float = 0.05, start: float | None = None, stop: float | None = None
+    ) -> float:
+        """The longest time after a setpoint step until the error stays within `band` times the step.
+
+        It is infinite if the response has not settled by the next step or the end, and NaN if there is no step.
+        """
+        return metrics.settling_time(*self._response(name, start, stop), checks.positive(band, "band"))
+
+    def travel(self, name: str) -> float:
+        """The sum of the sizes of an input's moves, the first move included."""
+        index = self._catalogue.index(name, "travel")
+        return float(np.abs(np.diff(self._points[:, index], axis=0, prepend=self._before[:, index])).sum())
+
+    def violations(self, limits: Limits | None = None) -> "pd.DataFrame":
+        """For each limited variable: the `worst` excess over its limits, `when`, and the `time_outside`.
+
+        By default the limits are the controllers'. An excess below a millionth of the limit counts as none.
+        """
+        import pandas as pd
+
+        rows = []
+        for name, pair in checks.mapping(self.limits if limits is None else limits, "limits").items():
+            values = self._points[:, self._catalogue.index(name, "limits")]
+            low, high = checks.interval(pair, values.shape[1], f"limits[{name!r}]")
+            excess = np.maximum(low - values, values - high).max(axis=1)
+            sizes = np.abs([low, high])
+            excess = np.maximum(excess, -1e300)
+            beyond = excess - 1e-6 * sizes[np.isfinite(sizes)].max(initial=1e-3)
+            if beyond.max() > 0:
+                outside = metrics.time_above_zero(self.time, beyond)
+                rows.append((name, excess.max(), self.time[excess.argmax()], outside))
+            else:
+                rows.append((name, 0.0, np.nan, 0.0))
+        return pd.DataFrame(rows, columns=["name", "worst", "when", "time_outside"]).set_index("name")
+
+    @property
+    def solve_times(self) -> Array:
+        """The seconds that the controllers together took at each sample where one acted."""
+        _, sample = np.unique([step.time for step in self.steps], return_inverse=True)
+        return np.bincount(sample, [step.seconds for step in self.steps]).astype(float)
+
+    @property
+    def log(self) -> "pd.DataFrame":
+        """`steps` as a table."""
+        import pandas as pd
+
+        return pd.DataFrame(map(asdict, self.steps), columns=[field.name for field in fields(StepRecord)])
+
+    def metrics(self) -> dict[str, float]:
+        """Every measure that applies to this run, with keys such as `"iae h"` and `"travel q"`."""
+        found: dict[str, float] = {}
+        for name in self._elements(self.setpoints):
+            if self._catalogue.variable(name).kind in COMPUTED:
+                for measure in (self.iae, self.ise, self.overshoot, self.settling_time):
+                    found[f"{measure.__name__} {name}"] = measure(name)
+        found |= {f"travel {name}": self.travel(name) for name in self._catalogue.names("input")}
+        for name, row in self.violations().iterrows():
+            found |= {
+                f"violation {name}": float(row["worst"]),
+                f"time_outside {name}": float(row["time_outside"]),
+            }
+        if self.steps:
+            found["mean_solve_time"] = float(self.solve_times.mean())
+            found["worst_solve_time"] = float(self.solve_times.max())
+            found["fallback_steps"] = sum(step.fallback for step in self.steps)
+            for status in ("infeasible", "failed"):
+                found[f"{status}_steps"] = sum(step.status == status for step in self.steps)
+        return found
+
+    def to_frame(self) -> "pd.DataFrame":
+        """A table indexed by time, with a column for each element of each variable.
+
+        Columns such as `"h (setpoint)"`, `"h (measured)"`, `"h (estimated)"` and `"h (sigma)"` follow. Readings
+        that merely repeat their variable are left out.
+        """
+        import pandas as pd
+
+        columns = {element: self[element] for element in self._elements(self)}
+        groups = {
+            "setpoint": self.setpoints,
+            "measured": self.measured,
+            "estimated": self.estimated,
+            "sigma": self.estimated_sigma,
+        }
+        for suffix, trends in groups.items():
+            for element in self._elements(trends):
+                if trends is not self.measured or not np.array_equal(trends[element], self[element]):
+                    columns[f"{element} ({suffix})"] = trends[element]
+        return pd.DataFrame(columns, index=pd.Index(self.time, name="time"))
+
+    def to_csv(self, path: PathLike) -> None:
+        """Write `to_frame()` to a file, with `time` as the first column."""
+        write_csv(self.to_frame(), path)
+
+    def plot(self, names: Sequence[str] | None = None, *, title: str = "") -> "Figure":
+        """Draw variables on a shared time axis: by default the controlled, limited and moving ones."""
+        from controlsim.results.plots import plot_runs
+
+        return plot_runs({"": self}, names, title)
+
+    def __repr__(self) -> str:
+        span = (
+            f"{self.time[0]:g} to {self.time[-1]:g} {self._catalogue.time_unit}"
+            if self.time.size
+            else "empty"
+        )
+        return f"<Run of {self._catalogue.model_name!r}: {self.time.size} rows, {span}>"
+
+    def _repr_html_(self) -> str:
+        return str(self.to_frame().to_html(max_rows=12, max_cols=16, border=0))
+
+    def __eq__(self, other: object) -> bool:
+        return self is other  # Mapping's own test cannot compare arrays
+
+    def __hash__(self) -> int:
+        return id(self)
+
+    @property
+    def _rounding(self) -> float:
+        return 1e-9 * float(self.time[-1] - self.time[0]) / self.time.size
+
+    def _rows(self, start: float | None, stop: float | None) -> slice:
+        first = 0 if start is None else np.searchsorted(self.time, start - self._rounding)
+        end = (
+            self.time.size
+            if stop is None
+            else np.searchsorted(self.time, stop + self._rounding, side="right")
+        )
+        if first >= end:
+            raise DataError(f"The run has no rows from {start} to {stop}.")
+        return slice(first, end)
+
+    def _response(self, name: str, start: float | None, stop: float | None) -> tuple[Array, Array, Array]:
+        self._catalogue.scalar(name, "A measure of error")
+        if name not in self.setpoints:
+            raise ModelError(
+                f"{name!r} has no setpoint in this run, so it has no error. Give it one in setpoints=."
+            )
+        rows = self._rows(start, stop)
+        return self.time[rows], self[name][rows], self.setpoints[name][rows]
+
+    def _elements(self, trends: Values) -> list[str]:
+        return [self._catalogue.elements[i] for i in self._catalogue.indices(trends)]

@@ -1,0 +1,1 @@
+"""Steady states, optimisation, reconciliation and control-structure selection."""

@@ -1,0 +1,101 @@
+"""The sensors of a simulated plant: noise, dead time and slow sampling."""
+
+import zlib
+from collections import deque
+from typing import Any
+
+import numpy as np
+
+from controlsim.model import checks
+from controlsim.model.errors import ModelError
+from controlsim.model.system import System
+from controlsim.model.types import Array, Value
+
+
+class Instruments:
+    """Takes the readings of a run, and keeps them in `readings`."""
+
+    def __init__(self, system: System, time: Array, first: Array, noise: Any, seed: int) -> None:
+        catalogue, self._time = system.catalogue, time
+        self._rounding = 1e-9 * (time[1] - time[0])
+        self._places = {name: catalogue.place(name) for name in system.sensors}
+        self._inputs = {name: catalogue.place(name) for name in catalogue.names("input")}
+        self.readings = {
+            name: np.full(time.shape + first[place].shape, np.nan) for name, place in self._places.items()
+        }
+        # Each sensor has its own stream, so that adding one does not change the others' noise.
+        self._noise = {
+            name: np.random.default_rng([seed, zlib.crc32(name.encode())]).normal(
+                size=self.readings[name].shape
+            )
+            * sigma
+            for name, sigma in _sigmas(system, noise).items()
+            if sigma.any()
+        }
+        self._due = {
+            name: np.diff(np.floor((time + self._rounding) / sensor.period), prepend=-1) > 0
+            for name, sensor in system.sensors.items()
+            if sensor.period is not None
+        }
+        self._delays = {
+            name: sensor.delay for name, sensor in system.sensors.items() if sensor.delay > self._rounding
+        }
+        # The values on their way to each late sensor. Those from before the start are the starting value.
+        self._next = {
+            name: int(time.searchsorted(d + self._rounding, "right")) for name, d in self._delays.items()
+        }
+        self._queues = {name: deque([first[self._places[name]].copy()] * k) for name, k in self._next.items()}
+
+    def cuts(self, stop: float) -> list[float]:
+        """The times up to `stop` at which a late sensor takes its sample."""
+        return [
+            t
+            for name, delay in self._delays.items()
+            for t in (self._time[self._next[name] : self._next[name] + 3] - delay).tolist()
+            if t < stop
+        ]
+
+    def sample(self, t: float, point: Array) -> None:
+        """Let the late sensors take what is due at `t`."""
+        for name, delay in self._delays.items():
+            while (
+                self._next[name] < self._time.size
+                and self._time[self._next[name]] - delay <= t + self._rounding
+            ):
+                self._queues[name].append(point[self._places[name]].copy())
+                self._next[name] += 1
+
+    def read(self, k: int, point: Array) -> dict[str, Value]:
+        """What a controller knows at sample `k`: the inputs, and the readings that have arrived."""
+        measured = {name: point[place] for name, place in self._inputs.items()}
+        for name, place in self._places.items():
+            value = self._queues[name].popleft() if name in self._queues else point[place]
+            if name not in self._due or self._due[name][k]:
+                if name in self._noise:
+                    value = value + self._noise[name][k]
+                measured[name] = self.readings[name][k] = value
+        return {name: value.copy() if value.ndim else float(value) for name, value in measured.items()}
+
+
+def _sigmas(system: System, noise: Any) -> dict[str, Array]:
+    """The standard deviation of each noisy sensor, from the `noise` argument of `simulate`."""
+    if noise is None or noise is False:
+        return {}
+    if not hasattr(noise, "keys"):
+        factor = 1.0 if noise is True else checks.not_negative(noise, "noise")
+        if factor and not any(sensor.sigma.any() for sensor in system.sensors.values()):
+            raise ModelError(
+                "Noise was asked for, but no sensor has a sigma. Declare sensor(name, sigma=...), "
+                "or give noise={name: sigma}."
+            )
+        return {name: factor * sensor.sigma for name, sensor in system.sensors.items()}
+    catalogue = system.catalogue
+    sigmas, sensed = np.zeros(catalogue.size), catalogue.indices(system.sensors)
+    for name, sigma in checks.mapping(noise, "noise").items():
+        index = catalogue.index(name, "noise")
+        if not np.isin(index, sensed).all():
+            raise ModelError(
+                f"noise: {name!r} has no sensor. The sensors are {checks.listing(system.sensors)}."
+            )
+        sigmas[index] = checks.weights(sigma, index.size, f"noise[{name!r}]")
+    return {name: sigmas[catalogue.index(name)] for name in system.sensors}

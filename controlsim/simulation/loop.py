@@ -1,0 +1,154 @@
+"""The simulator: a plant, its sensors and its controllers, sample by sample."""
+
+from typing import Any
+
+import numpy as np
+
+from controlsim.model import checks
+from controlsim.model.errors import ControlSimError, ModelError, SolveError, warn
+from controlsim.model.model import Model
+from controlsim.model.system import System, system_of
+from controlsim.model.types import Array, Values
+from controlsim.numerics.integrator import Integrator
+from controlsim.results.run import Run
+from controlsim.simulation.forcing import Forcing
+from controlsim.simulation.instruments import Instruments
+from controlsim.simulation.panel import Panel
+from controlsim.simulation.progress import watcher
+
+MOST_SAMPLES = 5_000_000
+MOST_RECORDED_VALUES = 200_000_000
+
+
+def simulate(
+    model: Model,
+    *,
+    duration: float,
+    dt: float,
+    controller: Any = None,
+    setpoints: Values | None = None,
+    values: Values | None = None,
+    start: Values | None = None,
+    noise: bool | float | Values = False,
+    seed: int = 0,
+    tolerance: float = 1e-8,
+) -> Run:
+    """Integrate a plant from time zero, in open or closed loop.
+
+    Args:
+        model: The plant.
+        duration: The time of the last row.
+        dt: The sample time. Signals act between samples too.
+        controller: An MPC, a PID, an estimator, a function `(t, measured, setpoints) -> inputs`, or a list of
+            them. Each is reset first. Moves are clipped to the actuator's range.
+        setpoints: A number or a signal by name. A controlled variable without one keeps its starting value.
+        values: Overrides nominal values. Inputs, disturbances and parameters take signals too.
+        start: Starting states, inputs and disturbances, such as a steady state. Parameters and outputs in it
+            are passed over.
+        noise: True for the sensors' own noise, a number for a multiple of it, or standard deviations by name.
+        seed: The same seed gives the same noise.
+        tolerance: The integrator's relative tolerance.
+
+    Raises:
+        SolveError: If the plant blows up. The error's `run` holds the rows up to then.
+    """
+    system = system_of(model)
+    time = _sample_times(system, checks.positive(duration, "duration"), checks.positive(dt, "dt"))
+    start = checks.mapping(start, "start")
+    point = system.start(start)
+    forcing = Forcing(system, checks.mapping(values, "values"), point, dt)
+    _require_inputs_in_range(system, 0.0, point)
+    integrator = Integrator(system, forcing.varying.tolist(), checks.positive(tolerance, "tolerance"))
+    integrator.start(0.0, point)
+    panel = Panel(model, controller, checks.mapping(setpoints, "setpoints"), time, dt, forcing)
+    instruments = Instruments(system, time, point, noise, checks.count(seed, "seed", least=0))
+    panel.reset(start, point)
+
+    before, points, rows = point.copy(), np.empty((time.size, point.size)), 0
+    watch = watcher.get()
+
+    def record() -> Run:
+        trends = {
+            "measured": instruments.readings,
+            "setpoints": panel.setpoints,
+            "estimated": panel.estimated,
+            "estimated_sigma": panel.estimated_sigma,
+        }
+        cut: Any = {key: {name: a[:rows] for name, a in arrays.items()} for key, arrays in trends.items()}
+        return Run(
+            system.catalogue,
+            time[:rows],
+            points[:rows],
+            before=before,
+            limits=panel.limits(),
+            steps=panel.steps,
+            **cut,
+        )
+
+    try:
+        for k, t in enumerate(time.tolist()):
+            if k:
+                _advance(float(time[k - 1]), t, point, forcing, integrator, instruments)
+                if forcing.driven.size:
+                    _require_inputs_in_range(system, t, point)
+            if panel.act(k, instruments.read(k, point), point):
+                integrator.complete(t, point)
+                forcing.note_moves(t, point)
+            points[k], rows = point, k + 1
+            if watch is not None:
+                watch(system.name, rows, time.size)
+    except ControlSimError as error:
+        error.run = record()
+        if isinstance(error, SolveError):
+            error.args = (f"{error} The run up to then is kept in this error's .run.",)
+        raise
+    _warn_of_doubtful_values(system, time, points)
+    return record()
+
+
+def _advance(
+    start: float,
+    stop: float,
+    point: Array,
+    forcing: Forcing,
+    integrator: Integrator,
+    instruments: Instruments,
+) -> None:
+    for first, last, polynomials in forcing.pieces(start, stop, instruments.cuts(stop)):
+        integrator.advance(first, last - first, point, polynomials)
+        if forcing.apply(last, point):
+            integrator.complete(last, point)
+        instruments.sample(last, point)
+
+
+def _sample_times(system: System, duration: float, dt: float) -> Array:
+    """Multiples of `dt`, and `duration` itself."""
+    samples, remedy = duration / dt, "Use a longer dt, or split the run."
+    checks.within_size(samples, MOST_SAMPLES, "The number of samples", remedy)
+    checks.within_size(
+        samples * system.catalogue.size, MOST_RECORDED_VALUES, "The number of values to record", remedy
+    )
+    return np.append(dt * np.arange(max(np.ceil(samples - 1e-6), 1)), duration)
+
+
+def _require_inputs_in_range(system: System, t: float, point: Array) -> None:
+    catalogue = system.catalogue
+    inputs = catalogue.span("input")
+    excess = np.maximum(catalogue.lower[inputs] - point[inputs], point[inputs] - catalogue.upper[inputs])
+    if (outside := excess > 1e-6 * catalogue.scale[inputs]).any():
+        i = inputs.start + outside.argmax()
+        raise ModelError(
+            f"At t = {t:g}, the input {catalogue.elements[i]!r} is given as {point[i]:g}, outside its actuator's "
+            f"range ({catalogue.lower[i]:g}, {catalogue.upper[i]:g})."
+        )
+
+
+def _warn_of_doubtful_values(system: System, time: Array, points: Array) -> None:
+    catalogue, slack = system.catalogue, 1e-6 * system.scale
+    doubtful = ~((points >= catalogue.lower - slack) & (points <= catalogue.upper + slack))
+    if doubtful.any():
+        k, i = np.argwhere(doubtful)[0]
+        warn(
+            f"At t = {time[k]:g}, {catalogue.elements[i]!r} is {points[k, i]:g}, outside the range "
+            f"({catalogue.lower[i]:g}, {catalogue.upper[i]:g}) in which the model {system.name!r} means something."
+        )

@@ -1,0 +1,1 @@
+"""Open-loop dynamic optimisation."""

@@ -1,0 +1,15 @@
+from controlsim.plants.batch_still import batch_still as batch_still
+from controlsim.plants.exothermic_cstr import exothermic_cstr as exothermic_cstr
+from controlsim.plants.flash_process import flash_process as flash_process
+from controlsim.plants.hot_spot_reactor import hot_spot_reactor as hot_spot_reactor
+from controlsim.plants.incinerator import incinerator as incinerator
+from controlsim.plants.mixer import mixer as mixer
+from controlsim.plants.naphtha_reformer import naphtha_reformer as naphtha_reformer
+from controlsim.plants.pipe import pipe as pipe
+from controlsim.plants.preheat_train import preheat_train as preheat_train
+from controlsim.plants.quadruple_tank import quadruple_tank as quadruple_tank
+from controlsim.plants.recycle_process import recycle_process as recycle_process
+from controlsim.plants.steam_reformer import steam_reformer as steam_reformer
+from controlsim.plants.van_de_vusse import van_de_vusse as van_de_vusse
+from controlsim.plants.williams_otto import williams_otto as williams_otto
+from controlsim.plants.wood_berry import wood_berry as wood_berry
