@@ -3,12 +3,14 @@
 import numbers
 from collections.abc import Mapping
 from dataclasses import dataclass
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
 from controlsim.model.errors import DataError
 from controlsim.results.run import Run
+from controlsim.results.writing import PathLike
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -71,6 +73,15 @@ class Report:
             if value is not None and not isinstance(value, str | numbers.Real):
                 raise DataError(f"The result {name!r} must be a number or text, not {type(value).__name__}.")
             self.results[str(name)] = value  # type: ignore[assignment]
+
+    def save(self, folder: PathLike) -> Path:
+        """Write `report.html`, `summary.json`, the figures and the CSV files, and give the path of the page.
+
+        They replace the folder's earlier report. Other files in it are left alone.
+        """
+        from controlsim.studies.saving import Origin, save_report
+
+        return save_report(self, Path(folder), Origin())
 
     def _add(self, item: Item) -> None:
         if any((other.kind, other.name) == (item.kind, item.name) for other in self._items):

@@ -1,0 +1,83 @@
+"""Finding a model: a built-in plant by name, or one in a user's file."""
+
+import importlib
+import inspect
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+from controlsim.model import checks
+from controlsim.model.errors import DataError
+from controlsim.model.model import Model
+from controlsim.studies.scripts import is_script, load_script
+from controlsim.studies.settings import Settings
+
+_USUAL_NAMES = ("model", "plant", "build", "build_model", "make_model")
+
+
+def plant_names() -> list[str]:
+    """The built-in plants, as the command line spells them."""
+    return [name.replace("_", "-") for name in dir(importlib.import_module("controlsim.plants"))]
+
+
+def find_model(target: str, assignments: Sequence[str] = ()) -> Model:
+    """The model that `PLANT`, `FILE.py` or `FILE.py:NAME` stands for.
+
+    Args:
+        target: In a file, `NAME` is a Model or a function that returns one. It is needed only if there are several.
+        assignments: `key=value` texts, for the arguments of the plant's function.
+    """
+    found = _find(target)
+    build: Callable[..., Any] = (lambda: found) if isinstance(found, Model) else found
+    settings = Settings(build, target)
+    model = build(**settings.complete(settings.parse(assignments)))
+    if not isinstance(model, Model):
+        raise DataError(f"{target} must give a cs.Model, but gave {type(model).__name__}.")
+    return model
+
+
+def _find(target: str) -> Any:
+    file, colon, name = target.rpartition(":")
+    if colon and file.lower().endswith(".py"):
+        module = load_script(Path(file).expanduser())
+        choices = [key for key, v in vars(module).items() if isinstance(v, Model) or inspect.isfunction(v)]
+        if name not in choices:
+            raise DataError(f"{file} has no model or function {name!r}. {checks.suggestion(name, choices)}")
+        return getattr(module, name)
+    if is_script(target):
+        return _only_model(load_script(Path(target).expanduser()), target)
+    if (name := target.replace("_", "-")) not in plant_names():
+        raise DataError(f"There is no plant {target!r}. {checks.suggestion(name, plant_names())}")
+    return getattr(importlib.import_module("controlsim.plants"), name.replace("-", "_"))
+
+
+def _only_model(module: ModuleType, target: str) -> Any:
+    """Take the clearest sign of which name is the model. No function is called on a guess."""
+    public = {name: value for name, value in vars(module).items() if not name.startswith("_")}
+    functions = {name: value for name, value in public.items() if inspect.isfunction(value)}
+    own = [name for name, function in functions.items() if function.__module__ == module.__name__]
+    models = {id(value): name for name, value in public.items() if isinstance(value, Model)}
+    annotated = [name for name, function in functions.items() if _returns_model(function)]
+    for names in (
+        list(models.values()),
+        [name for name in annotated if name in own],
+        [name for name in own if name in (*_USUAL_NAMES, Path(target).stem)],
+        [name for name in own if "Model" in functions[name].__code__.co_names and name != "run"],
+        annotated,
+    ):
+        if len(names) == 1:
+            return public[names[0]]
+        if names:
+            raise DataError(
+                f"{target} has several models: {checks.listing(names)}. Name one, as in {target}:{names[0]}"
+            )
+    raise DataError(
+        f"{target} has no model. Give it a cs.Model at its top level or a function that returns one, "
+        f"or name the function, as in {target}:my_plant"
+    )
+
+
+def _returns_model(function: Callable[..., Any]) -> bool:
+    annotation = function.__annotations__.get("return")
+    return annotation is Model or str(annotation).rpartition(".")[2] == "Model"

@@ -1,0 +1,71 @@
+"""Finding scenarios: the project's own by name, and users' by path."""
+
+import ast
+import importlib
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from controlsim.model import checks
+from controlsim.model.errors import DataError
+from controlsim.studies.scripts import is_script, load_script, read_script
+
+_PACKAGE = "controlsim.scenarios"
+
+
+@dataclass(frozen=True)
+class Scenario:
+    """A script with a `run` function. Its docstring's first line is its title, and the rest its description."""
+
+    name: str
+    path: Path
+    built_in: bool
+
+    def docstring(self) -> tuple[str, str]:
+        """The title and the description, read without running the file."""
+        text = ast.get_docstring(ast.parse(read_script(self.path), str(self.path))) or self.name
+        title, _, description = text.partition("\n")
+        return title.strip().removesuffix("."), description.strip()
+
+    def load(self) -> Callable[..., Any]:
+        """Import the file, and give its `run` function."""
+        name = f"{_PACKAGE}.{self.path.stem}"
+        module = importlib.import_module(name) if self.built_in else load_script(self.path)
+        function: Callable[..., Any] | None = getattr(module, "run", None)
+        if not callable(function) or inspect.iscoroutinefunction(function):
+            raise DataError(
+                f"{self.path.name} has no function run. A scenario needs `def run(*, setting=1.0): ...`, "
+                "which returns what to report; `controlsim new NAME` writes one to start from."
+            )
+        return function
+
+
+def scenario_folder() -> Path:
+    return Path(str(importlib.import_module(_PACKAGE).__file__)).parent
+
+
+def built_in_scenarios() -> dict[str, Scenario]:
+    paths = {path.stem.replace("_", "-"): path for path in scenario_folder().glob("[!_.]*.py")}
+    return {name: Scenario(name, paths[name], True) for name in sorted(paths)}
+
+
+def find_scenario(target: str) -> Scenario:
+    """The scenario that a name or the path of a file stands for."""
+    if is_script(target):
+        path = Path(target).expanduser()
+        read_script(path)
+        return Scenario(path.stem, path.resolve(), False)
+    known = built_in_scenarios()
+    if (name := target.replace("_", "-")) in known:
+        return known[name]
+    hint = f"Did you mean '{target}.py'?" if Path(f"{target}.py").name in _files_here() else ""
+    raise DataError(
+        f"There is no scenario {target!r}. {hint or checks.suggestion(name, known)} "
+        "`controlsim list` shows them all."
+    )
+
+
+def _files_here() -> list[str]:
+    return [path.name for path in Path.cwd().glob("*.py")]

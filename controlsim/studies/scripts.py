@@ -1,0 +1,78 @@
+"""Users' Python files: loading one, and saying where it went wrong."""
+
+import hashlib
+import sys
+import sysconfig
+import traceback
+from pathlib import Path
+from types import ModuleType
+
+from controlsim.model.errors import ControlSimError, DataError
+
+MOST_SCRIPT_BYTES = 10_000_000
+
+_LIBRARY = Path(__file__).parents[1]
+
+
+def is_script(target: str) -> bool:
+    """Whether a user means a file by `target`, and not the name of something built in."""
+    return target.lower().endswith(".py") or "/" in target or "\\" in target
+
+
+def read_script(path: Path) -> bytes:
+    try:
+        with path.open("rb") as file:
+            source = file.read(MOST_SCRIPT_BYTES + 1)
+    except OSError as error:
+        raise DataError(f"Cannot read {str(path)!r}: {error.strerror}.") from error
+    if len(source) > MOST_SCRIPT_BYTES:
+        raise DataError(f"{str(path)!r} is past the size limit of {MOST_SCRIPT_BYTES:,} bytes for a script.")
+    if b"\0" in source:
+        raise DataError(
+            f"{str(path)!r} is not a Python file in UTF-8. If it is UTF-16, save it again as UTF-8."
+        )
+    return source
+
+
+def load_script(path: Path) -> ModuleType:
+    """Run a file as a module. It can import the files beside it, as under `python FILE.py`."""
+    source, path = read_script(path), path.resolve()
+    code = compile(source, str(path), "exec", dont_inherit=True)
+    if sys.path[:1] != [str(path.parent)]:
+        sys.path.insert(0, str(path.parent))
+    # Not the file's own name, which may be that of a library, such as control.py.
+    module = ModuleType("_script_" + hashlib.sha256(bytes(path)).hexdigest()[:12])
+    module.__file__ = str(path)
+    sys.modules[module.__name__] = module
+    exec(code, module.__dict__)
+    return module
+
+
+def explain(error: BaseException) -> str:
+    """What went wrong, in the place of a traceback."""
+    if isinstance(error, ControlSimError):
+        return str(error)
+    text = error.msg if isinstance(error, SyntaxError) else str(error)
+    return f"{type(error).__name__}: {text}" if text else type(error).__name__
+
+
+def whereabouts(error: BaseException) -> str:
+    """The file, number and text of the last line of a user's own code that led to the error, if any did."""
+    if isinstance(error, SyntaxError) and error.filename and _is_users(error.filename):
+        return _place(error.filename, error.lineno, error.text)
+    for frame in reversed(traceback.extract_tb(error.__traceback__)):
+        if _is_users(frame.filename) and frame.name != "__getattr__":
+            return _place(frame.filename, frame.lineno, frame.line)
+    return ""
+
+
+def _is_users(filename: str) -> bool:
+    path = Path(filename)
+    installed = [str(_LIBRARY), *(sysconfig.get_path(key) for key in ("stdlib", "purelib", "platlib"))]
+    return path.is_file() and not any(path.is_relative_to(folder) for folder in installed)
+
+
+def _place(filename: str, number: int | None, line: str | None) -> str:
+    path = Path(filename)
+    shown = path.relative_to(Path.cwd()) if path.is_relative_to(Path.cwd()) else path
+    return f"{shown}, line {number or 1}" + (f": {line.strip()[:200]}" if line else "")
