@@ -11,7 +11,7 @@ from controlsim.plants.steam_reformer import transfer
 from controlsim.plants.steam_reformer.kinetics import KINETICS, Fractions, Kinetics
 from controlsim.plants.steam_reformer.measured import HOUR, PLANTS, MeasuredPlant
 from controlsim.plants.steam_reformer.parameters import Parameters
-from controlsim.plants.steam_reformer.thermochemistry import MOLAR_MASS, REFORMING, SHIFT, Mixture
+from controlsim.plants.steam_reformer.thermochemistry import REFORMING, SHIFT, Mixture
 
 MOST_CELLS = 1000
 MOST_LAYERS = 20
@@ -78,7 +78,7 @@ def steam_reformer(
 
 
 def _declare_given(m: cs.Model, case: MeasuredPlant) -> None:
-    m.input("fuel", case.fuel / HOUR, unit="kmol/s", bounds=(0.1, 1.1))
+    m.input("fuel", case.fuel / HOUR, unit="kmol/s", bounds=(0.05, 1.1))
     m.input("steam", case.inflows["H2O"] / HOUR, unit="kmol/s", bounds=(0.3, 2.5))
     m.disturbance("feed", case.dry_feed / HOUR, unit="kmol/s", bounds=(0.02, 0.9), label="dry feed")
     m.disturbance("inlet_temperature", case.inlet_temperature, unit="K", bounds=(600, 1100))
@@ -145,8 +145,10 @@ def _bed(
         made = REFORMING.get(gas, 0) * reforming + SHIFT.get(gas, 0) * shift
         m.derivative(y[gas], (inflow * y_in[gas] - flow * y[gas] + made) / holdup)
 
-    mass_flux = sum(MOLAR_MASS[gas] / p.flow_area * n for gas, n in inflows.items())
-    drop = p.length / cells * transfer.pressure_gradient(p, mass_flux, flow, temperature, pressure)
+    mass_flux = Mixture(inflows).mass() / p.flow_area
+    drop = (
+        p.length / cells * transfer.pressure_gradient(p, mass_flux, _mixture(y).mass(), temperature, pressure)
+    )
     m.equation(pressure, _upstream(m["inlet_pressure"], pressure) - drop, name="pressure drop")
 
     from_wall = p.inner_area / cells * transfer.film_coefficient(p, mass_flux, y["H2"]) * (wall - temperature)

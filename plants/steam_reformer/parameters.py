@@ -1,7 +1,10 @@
 """The reformer's dimensions and properties, each with its origin."""
 
 import math
+import numbers
 from dataclasses import dataclass
+
+import controlsim as cs
 
 
 @dataclass(frozen=True)
@@ -40,6 +43,15 @@ class Parameters:
     flue_holdup: float = 30.0  # kmol, about 3000 m3
     refractory_capacity: float = 66e3  # kJ/K, the hot 5 cm of 1200 m2 of lining
     refractory_conductance: float = 170.0  # kW/K, radiation from the flue gas at an emissivity of 0.3
+
+    def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            share = name.endswith("_share")
+            top = 1 if share or name == "voidage" else math.inf
+            if not isinstance(value, numbers.Real) or not (0 < float(value) < top or (share and value == 0)):
+                raise cs.ModelError(f"The reformer's {name} must lie between 0 and {top}, not at {value!r}.")
+        if self.inner_diameter >= self.outer_diameter:
+            raise cs.ModelError("The reformer's inner_diameter must be below its outer_diameter.")
 
     @property
     def flow_area(self) -> float:

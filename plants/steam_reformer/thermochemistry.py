@@ -5,7 +5,15 @@ from collections.abc import Mapping, Sequence
 import controlsim as cs
 
 GAS_CONSTANT = 8.314462618  # kJ/(kmol K)
-MOLAR_MASS = {"CH4": 16.043, "H2O": 18.015, "CO": 28.010, "CO2": 44.009, "H2": 2.016, "N2": 28.014}
+MOLAR_MASS = {
+    "CH4": 16.043,
+    "H2O": 18.015,
+    "CO": 28.010,
+    "CO2": 44.009,
+    "H2": 2.016,
+    "N2": 28.014,
+    "O2": 31.998,
+}
 
 REFORMING = {"CH4": -1, "H2O": -1, "CO": 1, "H2": 3}
 SHIFT = {"CO": -1, "H2O": -1, "CO2": 1, "H2": 1}
@@ -35,6 +43,10 @@ class Mixture:
             sum(n * (_HEAT_CAPACITY[gas][i] / 1000**i / (i + 1)) for gas, n in amounts.items())
             for i in range(5)
         ]
+
+    def mass(self) -> cs.Expression:
+        """In kg."""
+        return sum(n * MOLAR_MASS[gas] for gas, n in self._amounts.items())
 
     def heat_capacity(self, temperature: cs.Expression) -> cs.Expression:
         """In kJ/K."""

@@ -20,7 +20,7 @@ _OUTLET_HYDROGEN = 0.458  # mole fraction; the inlet has next to none
 def pressure_gradient(
     p: Parameters,
     mass_flux: cs.Expression,
-    flow: cs.Expression,
+    molar_mass: cs.Expression,
     temperature: cs.Expression,
     pressure: cs.Expression,
 ) -> cs.Expression:
@@ -28,7 +28,7 @@ def pressure_gradient(
     solid = 1 - p.voidage
     drag = 1.75 * mass_flux + 150 * solid * sum(_VISCOSITY) / 2 / p.pellet_diameter
     resistance = 1e-5 * solid / (p.voidage**3 * p.pellet_diameter) * drag  # bar/m for each m/s
-    return resistance * (1e-2 * GAS_CONSTANT / p.flow_area) * (flow * temperature / pressure)
+    return resistance * (1e-2 * GAS_CONSTANT * mass_flux) * (temperature / (molar_mass * pressure))
 
 
 def film_coefficient(p: Parameters, mass_flux: cs.Expression, hydrogen: cs.Expression) -> cs.Expression:
