@@ -1,0 +1,41 @@
+"""What a model remembers of its flowsheet. It is plain data, so it is copied and pickled with the model."""
+
+from dataclasses import dataclass, field
+
+from controlsim.model.errors import ModelError
+from controlsim.model.model import Model
+
+
+@dataclass
+class Line:
+    """A stream. A feed has no source, and a product no target."""
+
+    components: tuple[str, ...]
+    phase: str
+    source: str | None = None
+    target: str | None = None
+    is_recycle: bool = False
+
+
+@dataclass
+class Node:
+    """A unit. `kind` picks its symbol."""
+
+    kind: str
+    inlets: list[str]
+    outlets: list[str] = field(default_factory=list)
+
+
+@dataclass
+class Layout:
+    flow_unit: str
+    streams: dict[str, Line] = field(default_factory=dict)
+    units: dict[str, Node] = field(default_factory=dict)
+    integrations: dict[str, list[tuple[str, bool]]] = field(default_factory=dict)  # (segment, is hot)
+
+
+def layout_of(model: Model) -> Layout:
+    layout = getattr(model, "_layout", None)
+    if not isinstance(layout, Layout):
+        raise ModelError(f"The first argument must be a model built by a Flowsheet, not {model!r}.")
+    return layout

@@ -1,0 +1,166 @@
+"""Starting values: solve the units one after another, round the recycles, until Newton's method takes hold."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import casadi as ca
+import numpy as np
+
+from controlsim.model import checks
+from controlsim.model.errors import ModelError, warn
+from controlsim.model.model import Model
+from controlsim.model.system import System, system_of
+from controlsim.model.types import Array, Expression, Indices
+from controlsim.numerics.buffers import Buffered
+from controlsim.numerics.newton import Newton
+
+_ATTEMPTS = (1, 2, 4, 8, 16, 32, 64)  # the passes after which all the equations are tried at once
+
+
+@dataclass
+class Block:
+    """One unit's unknowns, each with a guess in terms of what comes before it, and the equations for them."""
+
+    title: str
+    guesses: dict[str, Expression] = field(default_factory=dict)
+    residuals: list[Expression] = field(default_factory=list)
+    is_tear: bool = False  # a recycle's first guess, which the unit that makes it then replaces
+
+
+def evaluate(expression: Expression, symbols: Sequence[Expression], values: Sequence[float]) -> Array:
+    function = ca.Function("value", [ca.vertcat(ca.SX(0, 1), *symbols)], [expression])
+    result: Array = function(list(values)).full().ravel()
+    return result
+
+
+def starting_values(model: Model, blocks: Sequence[Block]) -> dict[str, Array]:
+    """A value for each algebraic variable. It solves the model, if that is square and has a solution."""
+    system = system_of(model)
+    catalogue, point = system.catalogue, system.start()
+    places = {name: i for i, name in enumerate(catalogue.elements)}
+    steps = [_Step(model, system, places, block) for block in blocks if block.guesses or block.residuals]
+    with np.errstate(all="ignore"):
+        point = _converge(system, steps, point)
+    point = point.clip(catalogue.lower, catalogue.upper)
+    return {name: point[catalogue.index(name)] for name in catalogue.names("algebraic")}
+
+
+def _converge(system: System, steps: list["_Step"], point: Array) -> Array:
+    if not system.nz:
+        return point
+    catalogue, z = system.catalogue, system.z
+    whole = None
+    if system.ng == system.nz:
+        _, x, unknowns, v = system.symbols()
+        whole = Newton(unknowns, ca.vertcat(x, v), system.dae(0.0, x, unknowns, v)[1], system.scale[z])
+    given = np.concatenate([point[system.x], point[system.v]])
+    failed: list[_Step] = []
+    for count in range(1, _ATTEMPTS[-1] + 1):
+        before = point[z].copy()
+        failed = [step for step in steps if not step.solve(point, is_first=count == 1)]
+        is_settled = np.allclose(point[z], before, rtol=1e-6, atol=1e-12)
+        if whole and (count in _ATTEMPTS or is_settled):
+            root = whole.solve(point[z], given, catalogue.lower[z], catalogue.upper[z], iterations=30)
+            if root.converged:
+                point[z] = root.values
+                return point
+        if is_settled or (failed and count >= 8):
+            break
+    start = f"The starting values of {system.name!r} do not solve it"
+    if failed:
+        warn(
+            f"{start}: {failed[0].explain(point)}. Check its specifications, and the guesses of any recycle."
+        )
+    elif whole:
+        warn(
+            f"{start}: each unit can be solved, but not all together, and {system.rows[system.nx + root.worst]} "
+            "is furthest from holding. Does every component have a way out of each loop, and does a unit in "
+            "each loop set the pressure?"
+        )
+    return point
+
+
+class _Step:
+    """Solves one block for its unknowns, with everything else held."""
+
+    def __init__(self, model: Model, system: System, places: dict[str, int], block: Block) -> None:
+        self._block, self._catalogue = block, system.catalogue
+        self._own = system.catalogue.indices(block.guesses)
+        self._lower, self._upper = system.catalogue.lower[self._own], system.catalogue.upper[self._own]
+        self._scale = system.catalogue.scale[self._own]
+        self._is_solved = False
+
+        def arguments(expression: Expression, skip: Indices) -> tuple[Expression, Indices]:
+            symbols = [s for s in ca.symvar(expression) if places[s.name()] not in skip]
+            return ca.vertcat(ca.SX(0, 1), *symbols), np.array([places[s.name()] for s in symbols], np.intp)
+
+        self._guesses = []
+        for name, guess in block.guesses.items():
+            symbols, index = arguments(guess, np.empty(0, np.intp))
+            function = Buffered(ca.Function("guess", [symbols], [guess]))
+            self._guesses.append((system.catalogue.index(name), function, index))
+        if block.is_tear:
+            return
+        residuals = ca.vertcat(ca.SX(0, 1), *block.residuals)
+        if residuals.numel() != self._own.size:
+            names = checks.listing(system.catalogue.elements[i] for i in self._own) or "none"
+            raise ModelError(
+                f"{block.title.capitalize()[0]}{block.title[1:]} has {residuals.numel()} equations for its "
+                f"{self._own.size} unknowns ({names}). Give a unit one equation for each; an equation that ties "
+                "units together belongs to the flowsheet."
+            )
+        unknowns = ca.vertcat(*(model._symbols[name] for name in block.guesses))
+        given, self._given = arguments(residuals, self._own)
+        self._newton = Newton(unknowns, given, residuals, self._scale, tolerance=1e-9)
+        self._equations = unknowns, given, residuals
+
+    def solve(self, point: Array, is_first: bool) -> bool:
+        """Write the solution, or the nearest thing to it, into `point`."""
+        if self._block.is_tear:
+            if is_first:
+                self._guess(point)
+            return True
+        if self._is_solved and self._polish(point):
+            return True
+        self._guess(point)
+        self._is_solved = self._polish(point) or self._descend(point)
+        return self._is_solved
+
+    def explain(self, point: Array) -> str:
+        values = point[self._own]
+        pressed = self._own[np.minimum(values - self._lower, self._upper - values) < 1e-5 * self._scale]
+        names = checks.listing(self._catalogue.elements[i] for i in pressed)
+        return f"{self._block.title} has no solution" + (f" with {names} within bounds" if names else "")
+
+    def _guess(self, point: Array) -> None:
+        for own, function, index in self._guesses:
+            value = function(point[index])[0]
+            value = np.where(np.isfinite(value), value, point[own])
+            point[own] = value.clip(self._catalogue.lower[own], self._catalogue.upper[own])
+
+    def _polish(self, point: Array) -> bool:
+        root = self._newton.solve(point[self._own], point[self._given], self._lower, self._upper)
+        if root.converged:
+            point[self._own] = root.values
+        return root.converged
+
+    def _descend(self, point: Array) -> bool:
+        """Where Newton's method fails from the guess, a trust region often gets near enough for it."""
+        from scipy.optimize import least_squares
+
+        unknowns, given, residuals = self._equations
+        function = ca.Function("block", [unknowns, given], [residuals, ca.jacobian(residuals, unknowns)])
+        start, held = point[self._own], point[self._given]
+        values, slopes = (part.full() for part in function(start, held))
+        if not (np.isfinite(values).all() and np.isfinite(slopes).all()):
+            return False
+        sizes = np.abs(slopes * self._scale).max(axis=1).clip(1e-300)
+        point[self._own] = least_squares(
+            lambda x: function(x, held)[0].full().ravel() / sizes,
+            start,
+            lambda x: np.nan_to_num(function(x, held)[1].full() / sizes[:, None], posinf=0, neginf=0),
+            bounds=(self._lower, self._upper),
+            x_scale=self._scale,
+            max_nfev=100,
+        ).x
+        return self._polish(point)
