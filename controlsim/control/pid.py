@@ -1,26 +1,26 @@
 """The PID controller."""
 
 import math
+from collections.abc import Sequence
 
-from controlsim.control.block import Block
+from controlsim.control.single_loop import Link, SingleLoop, holds, is_intermittent, read, since
 from controlsim.model import checks
-from controlsim.model.errors import DataError, ModelError
-from controlsim.model.model import Model
-from controlsim.model.system import system_of
+from controlsim.model.system import System
 from controlsim.model.types import Range, Values
-from controlsim.model.variables import COMPUTED
+from controlsim.model.variables import COMPUTED, Kind
 
 
-class PID(Block):
+class PID(SingleLoop):
     """One loop in the ideal form: `u = gain * (e + integral(e) / integral_time - derivative_time * dy/dt)`.
 
     The error is `e = setpoint - y`, so the gain has the sign of the plant's gain. The derivative acts on the
     filtered measurement, not on the setpoint. The first step returns the input's starting value (a bumpless
-    start), and the integral never runs on past a limit (anti-windup).
+    start), and the integral never runs on past a limit (anti-windup). A reading that is NaN raises a
+    `DataError`, and leaves the controller as it was.
 
     Args:
         controlled: The measured variable.
-        manipulated: The input to move.
+        manipulated: The input to move or, as the outer loop of a `Cascade`, what the inner loop controls.
         gain: In units of the input per unit of the controlled variable.
         integral_time: None for no integral action.
         derivative_time: Zero for no derivative action.
@@ -57,45 +57,13 @@ class PID(Block):
         self.reset()
 
     def reset(self, start: Values | None = None) -> None:
+        """Forget the past. The next step starts from the input's value in `start`, or else in `measured`."""
         self._output: float | None = None
-        if start is not None and self.manipulated in start:
-            self._output = checks.number(start[self.manipulated], f"start[{self.manipulated!r}]")
+        if start is not None and holds(start, self.manipulated):
+            self._output = read(start, self.manipulated, "starting value", 0.0)
         self._time: float | None = None
-        self._integral = self._derivative = self._reading = 0.0
-
-    def step(self, t: float, measured: Values, setpoints: Values) -> dict[str, float]:
-        """The new value of the input, by name."""
-        if self._output is None:
-            known = self.manipulated in measured
-            self._output = _read(measured, self.manipulated, "measurement", t) if known else 0.0
-        if self._intermittent and self.controlled not in measured:
-            return {self.manipulated: self._output}
-        reading = _read(measured, self.controlled, "measurement", t)
-        setpoint = _read(setpoints, self.controlled, "setpoint", t)
-        proportional = self.gain * (self.setpoint_weight * setpoint - reading)
-        low, high = self._range
-        if self._time is None:
-            # Without integral action this offset would stay for ever, so it must not hold the first error.
-            settled = self.gain * (self.setpoint_weight - 1) * setpoint
-            self._integral = self._output - (proportional if self.integral_time else settled)
-        elif t < self._time:
-            raise DataError(f"Time went back from {self._time:g} to {t:g}. Call reset() before a new run.")
-        elif (elapsed := t - self._time) > 0 and self.derivative_time:
-            lag = self.derivative_time / self.derivative_filter
-            change = self.gain * self.derivative_time * (reading - self._reading)
-            self._derivative = (lag * self._derivative - change) / (lag + elapsed)
-        if self.move_limit is not None:
-            low, high = max(low, self._output - self.move_limit), min(high, self._output + self.move_limit)
-        direct = proportional + self._derivative
-        if self._time is not None and self.integral_time:
-            grown = self._integral + self.gain * (setpoint - reading) * (t - self._time) / self.integral_time
-            # The integral may take the output up to a limit, and may always come back.
-            self._integral = min(
-                max(grown, min(self._integral, low - direct)), max(self._integral, high - direct)
-            )
-        self._time, self._reading = t, reading
-        self._output = min(max(self._integral + direct, low), high)
-        return {self.manipulated: self._output}
+        self._integral = self._derivative = self._direct = self._reading = 0.0
+        self._pressed = 0  # 1 at the output's high limit, -1 at its low limit
 
     def __repr__(self) -> str:
         return (
@@ -103,37 +71,57 @@ class PID(Block):
             f"integral_time={self.integral_time!r}, derivative_time={self.derivative_time!r})"
         )
 
-    def _connect(self, plant: Model) -> None:
-        system = system_of(plant)
+    def _move(self, t: float, measured: Values, setpoints: Values, link: Link) -> float:
+        if self._output is None:
+            known = holds(measured, self.manipulated)
+            self._output = read(measured, self.manipulated, "measurement", t) if known else 0.0
+        growth = 0.0
+        if not self._intermittent or holds(measured, self.controlled):
+            reading = read(measured, self.controlled, "measurement", t)
+            growth = self._observe(t, reading, read(setpoints, self.controlled, "setpoint", t), self._output)
+        elif self._time is None:
+            return self._output
+        low, high = self._range
+        if self.move_limit is not None:
+            low = min(max(low, self._output - self.move_limit), high)
+            high = max(min(high, self._output + self.move_limit), low)
+        output = link.factor * (self._integral + self._direct) + link.offset
+        growth = 0.0 if growth * link.blocked > 0 else link.factor * growth
+        self._pressed = (output + growth >= high) - (output + growth <= low) or link.blocked
+        # The integral may take the output up to a limit, and may always come back.
+        growth = min(max(growth, min(low - output, 0.0)), max(high - output, 0.0))
+        if growth:
+            self._integral += growth / link.factor
+        self._output = min(max(output + growth, low), high)
+        return self._output
+
+    def _observe(self, t: float, reading: float, setpoint: float, output: float) -> float:
+        """Update the proportional and derivative terms, and return what the integral wants to grow by."""
+        elapsed = since(self._time, t)
+        proportional = self.gain * (self.setpoint_weight * setpoint - reading)
+        if self._time is None:
+            # Without integral action this offset would stay for ever, so it must not hold the first error.
+            settled = self.gain * (self.setpoint_weight - 1) * setpoint
+            self._integral = output - (proportional if self.integral_time else settled)
+        elif elapsed and self.derivative_time:
+            lag = self.derivative_time / self.derivative_filter
+            change = self.gain * self.derivative_time * (reading - self._reading)
+            self._derivative = (lag * self._derivative - change) / (lag + elapsed)
+        self._time, self._reading, self._direct = t, reading, proportional + self._derivative
+        return self.gain * (setpoint - reading) * elapsed / (self.integral_time or math.inf)
+
+    def _attach(self, system: System, kinds: Sequence[Kind]) -> None:
         catalogue = system.catalogue
-        place = catalogue.scalar(self.controlled, "PID", COMPUTED)
-        sensors = [sensor for name, sensor in system.sensors.items() if place in catalogue.index(name)]
-        if not sensors:
-            raise ModelError(
-                f"PID: {self.controlled!r} has no sensor. Declare one with sensor({self.controlled!r})."
-            )
-        self._intermittent = sensors[0].period is not None
-        i = catalogue.scalar(self.manipulated, "PID", ["input"])
+        self._intermittent = is_intermittent(system, self.controlled, "PID", COMPUTED)
+        i = catalogue.scalar(self.manipulated, "PID", kinds)
         self._range = (
             max(self.bounds[0], float(catalogue.lower[i])),
             min(self.bounds[1], float(catalogue.upper[i])),
         )
         checks.interval(self._range, 1, f"The PID's range, within that of {self.manipulated!r},")
 
+    def _blocked(self) -> int:
+        return self._pressed if self.gain > 0 else -self._pressed
+
     def _controlled(self) -> list[str]:
         return [self.controlled]
-
-
-def _read(values: Values, name: str, what: str, t: float) -> float:
-    """One finite number from `values`, where an element may stand within its vector."""
-    whole, _, element = name.rpartition("[")
-    if name in values:
-        value = values[name]
-    elif whole in values:
-        value = values[whole][int(element[:-1])]
-    else:
-        raise DataError(f"PID has no {what} of {name!r} at t = {t:g}. {checks.suggestion(name, values)}")
-    value = value(t) if callable(value) else value
-    if type(value) is float and math.isfinite(value):
-        return value
-    return float(checks.vector(value, 1, f"At t = {t:g}, the {what} of {name!r}", error=DataError)[0])

@@ -1,0 +1,94 @@
+"""What PID loops and the structures around them share, so that they can be nested in any order."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from controlsim.control.block import Block
+from controlsim.model import checks
+from controlsim.model.errors import DataError, ModelError
+from controlsim.model.model import Model
+from controlsim.model.system import System, system_of
+from controlsim.model.types import Values
+from controlsim.model.variables import Kind
+
+
+class Link(NamedTuple):
+    """What lies between a loop's own demand and its output, which is `factor * demand + offset`.
+
+    `blocked` is 1 if whatever takes the output cannot follow it up, -1 if not down, and otherwise 0.
+    """
+
+    factor: float = 1.0
+    offset: float = 0.0
+    blocked: int = 0
+
+
+class SingleLoop(Block):
+    """A block that moves one variable: an input, or the setpoint of the next loop in a cascade."""
+
+    manipulated: str
+
+    def step(self, t: float, measured: Values, setpoints: Values) -> dict[str, float]:
+        """The new value of the input, by name."""
+        return {self.manipulated: self._move(t, measured, setpoints, Link())}
+
+    def _connect(self, plant: Model) -> None:
+        self._attach(system_of(plant), ["input"])
+
+    def _move(self, t: float, measured: Values, setpoints: Values, link: Link) -> float:
+        """Take a step, and return the output."""
+        raise NotImplementedError
+
+    def _attach(self, system: System, kinds: Sequence[Kind]) -> None:
+        """Check the names against the plant, where `manipulated` must be of one of `kinds`."""
+        raise NotImplementedError
+
+    def _blocked(self) -> int:
+        """1 if a limit kept it from following a higher setpoint at its last step, -1 if a lower, or else 0."""
+        return 0
+
+    def _inner_setpoints(self) -> Values:
+        """The setpoints that were passed on within it at its last step."""
+        return {}
+
+
+def is_intermittent(system: System, name: str, what: str, kinds: Sequence[Kind]) -> bool:
+    """Whether the sensor of `name` skips samples. There must be a sensor, unless it is an input."""
+    catalogue = system.catalogue
+    place = catalogue.scalar(name, what, kinds)
+    if catalogue.variable(name).kind == "input":
+        return False
+    for sensed, sensor in system.sensors.items():
+        if place in catalogue.index(sensed):
+            return sensor.period is not None
+    raise ModelError(f"{what}: {name!r} has no sensor. Declare one with sensor({name!r}).")
+
+
+def holds(values: Values, name: str) -> bool:
+    """Whether `values` has `name`, or the vector that it is an element of."""
+    return name in values or name.rpartition("[")[0] in values
+
+
+def read(values: Values, name: str, what: str, t: float) -> float:
+    """One finite number from `values`, where an element may stand within its vector."""
+    whole, _, element = name.rpartition("[")
+    if not holds(values, name):
+        raise DataError(f"At t = {t:g}, there is no {what} of {name!r}. {checks.suggestion(name, values)}")
+    value = values[name if name in values else whole]
+    value = value(t) if callable(value) else value
+    if name not in values:
+        try:
+            value = value[int(element[:-1])]
+        except (IndexError, TypeError, ValueError):
+            raise DataError(f"At t = {t:g}, the {what} of {whole!r} has no element {name!r}.") from None
+    if type(value) is float and math.isfinite(value):
+        return value
+    return float(checks.vector(value, 1, f"At t = {t:g}, the {what} of {name!r}", error=DataError)[0])
+
+
+def since(last: float | None, t: float) -> float:
+    """The time since the last step: zero at the first."""
+    if last is not None and t < last:
+        raise DataError(f"Time went back from {last:g} to {t:g}. Call reset() before a new run.")
+    return 0.0 if last is None else t - last

@@ -1,0 +1,233 @@
+"""Cascade, ratio and feedforward control. Each wraps PID loops, or another of the three."""
+
+import math
+from collections import deque
+from collections.abc import Sequence
+
+from controlsim.control.single_loop import Link, SingleLoop, holds, is_intermittent, read, since
+from controlsim.model import checks
+from controlsim.model.errors import DataError, ModelError
+from controlsim.model.system import System
+from controlsim.model.types import Values
+from controlsim.model.variables import COMPUTED, GIVEN, Kind
+
+
+class Cascade(SingleLoop):
+    """An outer loop that moves the setpoint of an inner loop.
+
+    The inner setpoint starts at the inner loop's first reading, so the start is bumpless. While the inner loop
+    is at a limit, the outer integral does not push it further.
+
+    Args:
+        outer: A loop whose `manipulated` is what `inner` controls. Its `bounds` limit the inner setpoint.
+        inner: The loop that moves the input.
+
+    Example:
+        >>> import controlsim as cs
+        >>> level = cs.PID("level", "flow", gain=2, integral_time=100)
+        >>> cs.Cascade(level, cs.PID("flow", "valve", gain=0.5, integral_time=5)).manipulated
+        'valve'
+    """
+
+    def __init__(self, outer: SingleLoop, inner: SingleLoop) -> None:
+        self.outer, self.inner = _loop(outer, "outer"), _loop(inner, "inner")
+        if inner._controlled() != [outer.manipulated]:
+            raise ModelError(
+                f"Cascade: the outer loop moves {outer.manipulated!r}, but the inner loop controls "
+                f"{checks.listing(inner._controlled()) or 'nothing'}. They must be the same, with the outer loop first."
+            )
+        self.manipulated = inner.manipulated
+        self.reset()
+
+    def reset(self, start: Values | None = None) -> None:
+        self.outer.reset()
+        self.inner.reset(start)
+        self._sent: dict[str, float] = {}
+
+    def __repr__(self) -> str:
+        return f"Cascade({self.outer!r}, {self.inner!r})"
+
+    def _move(self, t: float, measured: Values, setpoints: Values, link: Link) -> float:
+        if not self._sent:
+            read(measured, self.outer.manipulated, "measurement", t)  # the outer loop starts from it
+        setpoint = self.outer._move(t, measured, setpoints, Link(blocked=self.inner._blocked()))
+        self._sent = {self.outer.manipulated: setpoint}
+        return self.inner._move(t, measured, self._sent, link)
+
+    def _attach(self, system: System, kinds: Sequence[Kind]) -> None:
+        self.outer._attach(system, COMPUTED)
+        self.inner._attach(system, kinds)
+
+    def _blocked(self) -> int:
+        return self.outer._blocked()
+
+    def _controlled(self) -> list[str]:
+        return self.outer._controlled()
+
+    def _inner_setpoints(self) -> Values:
+        return {**self.outer._inner_setpoints(), **self._sent, **self.inner._inner_setpoints()}
+
+
+class _Follower(SingleLoop):
+    """Changes the output of a loop according to one more reading."""
+
+    def __init__(self, followed: str, loop: SingleLoop | str) -> None:
+        self.loop = _Held(loop) if isinstance(loop, str) else _loop(loop, "loop")
+        self.followed, self.manipulated = checks.names([followed, self.loop.manipulated], type(self).__name__)
+        self._intermittent = False
+        self.reset()
+
+    def reset(self, start: Values | None = None) -> None:
+        self.loop.reset(start)
+        self._first: float | None = None
+        self._latest = 0.0
+
+    def _move(self, t: float, measured: Values, setpoints: Values, link: Link) -> float:
+        if not self._intermittent or holds(measured, self.followed):
+            self._latest = read(measured, self.followed, "measurement", t)
+        first = self._latest if self._first is None else self._first
+        output = self.loop._move(t, measured, setpoints, self._linked(t, first, self._latest, link))
+        self._first = first
+        return output
+
+    def _linked(self, t: float, first: float, latest: float, link: Link) -> Link:
+        """The link with this block's own action added, from its first and its latest reading."""
+        raise NotImplementedError
+
+    def _attach(self, system: System, kinds: Sequence[Kind]) -> None:
+        self._intermittent = is_intermittent(system, self.followed, type(self).__name__, (*COMPUTED, *GIVEN))
+        self.loop._attach(system, kinds)
+
+    def _blocked(self) -> int:
+        return self.loop._blocked()
+
+    def _controlled(self) -> list[str]:
+        return self.loop._controlled()
+
+    def _inner_setpoints(self) -> Values:
+        return self.loop._inner_setpoints()
+
+
+class Ratio(_Follower):
+    """Keeps one flow in proportion to another, such as air to fuel.
+
+    Args:
+        followed: The flow to follow: an input, or anything with a sensor. A negative reading counts as zero.
+        loop: The name of the flow to move, or a loop that moves it and so trims the ratio. Such a loop is
+            tuned as if it were alone: its output is multiplied by `followed` over its starting value.
+        ratio: The moved flow over the followed one. By default it is what they start at, which is bumpless.
+    """
+
+    def __init__(self, followed: str, loop: SingleLoop | str, *, ratio: float | None = None) -> None:
+        super().__init__(followed, loop)
+        self.ratio = None if ratio is None else checks.number(ratio, "ratio")
+        if ratio is not None and not isinstance(loop, str):
+            raise ModelError(
+                "Ratio: a loop finds the ratio itself, so leave out ratio=, or give a name for the loop."
+            )
+
+    def __repr__(self) -> str:
+        return f"Ratio({self.followed!r}, {self.loop!r}, ratio={self.ratio!r})"
+
+    def _linked(self, t: float, first: float, latest: float, link: Link) -> Link:
+        flow = max(latest, 0.0)
+        if self.ratio is not None:
+            return link._replace(factor=0.0, offset=link.offset + link.factor * self.ratio * flow)
+        if first <= 0:
+            raise DataError(
+                f"Ratio: {self.followed!r} starts at {first:g}, so there is no starting ratio. "
+                "Start with it flowing, or give ratio=."
+            )
+        return link._replace(factor=link.factor * flow / first)
+
+
+class Feedforward(_Follower):
+    """Adds `gain * (lead * s + 1) / (lag * s + 1) * exp(-delay * s)` times the change in a disturbance.
+
+    The change counts from the first reading, so the start is bumpless. The loop's limits and its anti-windup
+    apply to the sum.
+
+    Args:
+        followed: The disturbance: an input, or anything with a sensor.
+        loop: The name of the input to move, or the feedback loop that moves it.
+        gain: To cancel the disturbance, minus its gain on the controlled variable over the input's.
+        lead: To cancel it, the time constant of the input's effect. It needs a lag.
+        lag: The time constant of the disturbance's effect.
+        delay: The disturbance's dead time less the input's. It is rounded up to a whole step.
+    """
+
+    def __init__(
+        self,
+        followed: str,
+        loop: SingleLoop | str,
+        *,
+        gain: float,
+        lead: float = 0.0,
+        lag: float = 0.0,
+        delay: float = 0.0,
+    ) -> None:
+        super().__init__(followed, loop)
+        self.gain = checks.number(gain, "gain")
+        self.lead, self.lag = checks.not_negative(lead, "lead"), checks.not_negative(lag, "lag")
+        self.delay = checks.not_negative(delay, "delay")
+        if self.lead and not self.lag:
+            raise ModelError(
+                "Feedforward: a lead without a lag would be infinite. Give a lag, such as lead / 10."
+            )
+
+    def reset(self, start: Values | None = None) -> None:
+        super().reset(start)
+        self._time: float | None = None
+        self._waiting: deque[tuple[float, float]] = deque()  # changes, and when they were read
+        self._change = self._lagged = 0.0
+
+    def __repr__(self) -> str:
+        return (
+            f"Feedforward({self.followed!r}, {self.loop!r}, gain={self.gain!r}, lead={self.lead!r}, "
+            f"lag={self.lag!r}, delay={self.delay!r})"
+        )
+
+    def _linked(self, t: float, first: float, latest: float, link: Link) -> Link:
+        elapsed, self._time = since(self._time, t), t
+        if self.lag:
+            self._lagged += (self._lagged - self._change) * math.expm1(-elapsed / self.lag)
+        self._waiting.append((t, latest - first))
+        while self._waiting and self._waiting[0][0] + self.delay <= t + 1e-6 * elapsed:
+            self._change = self._waiting.popleft()[1]
+        action = self._change
+        if self.lag and elapsed:
+            # The mean over a step as long as the last, since the output is held: a short lag then does no harm.
+            fading = -math.expm1(-elapsed / self.lag) / elapsed
+            action += (self.lead - self.lag) * fading * (self._change - self._lagged)
+        return link._replace(offset=link.offset + link.factor * self.gain * action)
+
+
+class _Held(SingleLoop):
+    """No feedback: the demand is the variable's starting value."""
+
+    def __init__(self, manipulated: str) -> None:
+        self.manipulated = manipulated
+        self._range = (-math.inf, math.inf)
+        self._start: float | None = None
+
+    def reset(self, start: Values | None = None) -> None:
+        known = start is not None and holds(start, self.manipulated)
+        self._start = read(start or {}, self.manipulated, "starting value", 0.0) if known else None
+
+    def __repr__(self) -> str:
+        return repr(self.manipulated)
+
+    def _move(self, t: float, measured: Values, setpoints: Values, link: Link) -> float:
+        if self._start is None and link.factor:
+            self._start = read(measured, self.manipulated, "measurement", t)
+        return min(max(link.factor * (self._start or 0.0) + link.offset, self._range[0]), self._range[1])
+
+    def _attach(self, system: System, kinds: Sequence[Kind]) -> None:
+        i = system.catalogue.scalar(self.manipulated, "The variable to move", kinds)
+        self._range = (float(system.catalogue.lower[i]), float(system.catalogue.upper[i]))
+
+
+def _loop(loop: object, what: str) -> SingleLoop:
+    if not isinstance(loop, SingleLoop):
+        raise ModelError(f"{what} must be a PID, a Cascade, a Ratio or a Feedforward, not {loop!r}.")
+    return loop
