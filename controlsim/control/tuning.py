@@ -122,8 +122,7 @@ def _steady_gains(space: StateSpace) -> Any:
     """With an integrator the gains are infinite, but the relative gains have a limit."""
     if np.isfinite(gains := space.gains()).all():
         return gains
-    rates = np.abs(np.concatenate([space.poles(), 1 / space.delays[space.delays > 0]]))
-    return space.response(1e-8 * (rates[rates > 0].min() if rates.any() else 1.0))
+    return space.response(1e-8 * space.rates().min())
 
 
 def _equilibrated(gains: Any) -> Any:

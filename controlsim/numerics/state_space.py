@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
+from controlsim.model.errors import ModelError
 from controlsim.model.types import Array, Indices
 
 _ROUNDING = 1e-11  # what counts as zero in a balanced system of norm one
@@ -38,12 +39,22 @@ class StateSpace:
 
     def response(self, s: complex) -> Any:
         """The transfer matrix at `s`."""
-        channels = self.c @ np.linalg.solve(s * np.eye(len(self.a)) - self.a, self.b) + self.d
+        try:
+            channels = self.c @ np.linalg.solve(s * np.eye(len(self.a)) - self.a, self.b) + self.d
+        except np.linalg.LinAlgError:
+            raise ModelError(
+                f"The response is infinite at the frequency {abs(s):g}, where there is a pole."
+            ) from None
         return (channels * np.exp(-s * self.delays)) @ self.merge
 
     def poles(self) -> Any:
         """The eigenvalues, rightmost first. An integrator's is exactly zero."""
         return _tidy(np.linalg.eigvals(self.a), _norm(self._balanced().a))
+
+    def rates(self) -> Array:
+        """The frequencies at which something happens: of the poles and the dead times, or else 1."""
+        rates = np.abs(np.concatenate([self.poles(), 1 / self.delays[self.delays > 0]]))
+        return np.asarray(rates[rates > 0]) if rates.any() else np.ones(1)
 
     def gains(self) -> Array:
         """Where each output settles after a unit step in each input: infinite where it integrates."""
@@ -93,6 +104,16 @@ class StateSpace:
         """For each output and channel, whether the equations lead from the channel to the output."""
         states = _reached(self.a != 0, self.b != 0)
         return ((self.c != 0) @ states) | (self.d != 0)
+
+    def delays_factor_out(self) -> bool:
+        """Whether each path's dead time is one part for its input plus one for its output: the zeros then stay."""
+        rows, channels = np.nonzero(self.paths())
+        if not self.delays[channels].any():
+            return True
+        parts = np.hstack([np.eye(len(self.c))[rows], self.merge[channels]])
+        return bool(
+            np.allclose(parts @ np.linalg.lstsq(parts, self.delays[channels])[0], self.delays[channels])
+        )
 
     def _balanced(self) -> "StateSpace":
         """The same system with its states scaled so that their units do not matter."""
