@@ -8,6 +8,7 @@ import casadi as ca
 import numpy as np
 
 from controlsim.model.types import Array, Expression, Indices
+from controlsim.numerics import scaling
 from controlsim.numerics.buffers import Buffered
 
 _DENSE_UP_TO = 60  # unknowns; above this a sparse LU is faster
@@ -48,6 +49,12 @@ class Newton:
         self._columns: Indices = np.array(jacobian.sparsity().get_col(), dtype=np.intp)
         self._scale = scale
         self._tolerance = tolerance
+        self._paired: Indices | None = None
+
+    def pair(self, values: Array, given: Array) -> None:
+        """Pair equations and unknowns at a typical point. From then on the paired entry scales each equation."""
+        entries = self._jacobian(values, given)[0] * self._scale[self._columns]
+        self._paired = scaling.pair(entries, self._rows, self._columns, (values.size, values.size))
 
     def solve(
         self, guess: Array, given: Array, lower: Any = -np.inf, upper: Any = np.inf, iterations: int = 60
@@ -88,8 +95,10 @@ class Newton:
         return Root(values, False, iteration, int(scaled.argmax()))
 
     def _row_sizes(self, values: Array) -> tuple[Array, Array]:
-        """The Jacobian's entries in scaled unknowns, and the largest of each row."""
+        """The Jacobian's entries in scaled unknowns, and the size of each row: its paired or largest entry."""
         entries = self._jacobian(values)[0] * self._scale[self._columns]
+        if self._paired is not None:
+            return entries, scaling.equation_sizes(entries, self._rows, self._paired)
         sizes = np.full(values.size, 1e-300)
         np.fmax.at(sizes, self._rows, np.abs(entries))
         return entries, sizes

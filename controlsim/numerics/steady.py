@@ -6,12 +6,24 @@ import numpy as np
 from controlsim.model import checks, diagnosis
 from controlsim.model.errors import ModelError, SolveError
 from controlsim.model.system import System
-from controlsim.model.types import Array, Indices
+from controlsim.model.types import Array, Expression, Indices
 from controlsim.numerics.buffers import Buffered
 from controlsim.numerics.integrator import Integrator
 from controlsim.numerics.newton import Newton, Root
 
-_NONE = np.empty(0, np.intp)
+NONE = np.empty(0, np.intp)
+
+
+def steady_equations(system: System, outputs: Indices = NONE) -> tuple[Expression, Expression, Expression]:
+    """A symbol for a whole point, the residuals of the steady state in it, and the expressions of the outputs.
+
+    Each of `outputs` adds an equation, which ties its place in the point to its expression.
+    """
+    point = ca.SX.sym("point", system.catalogue.size)
+    arguments = 0.0, point[system.x, 0], point[system.z, 0], system.undelayed(point[system.v, 0])
+    whole = system.point(*arguments)
+    residuals = ca.vertcat(*system.dae(*arguments), (whole - point)[outputs.tolist(), 0])
+    return point, residuals, whole[system.y, 0]
 
 
 class SteadyState:
@@ -20,21 +32,20 @@ class SteadyState:
     Set it up once and solve it for many points.
     """
 
-    def __init__(self, system: System, fixed: Indices = _NONE, free: Indices = _NONE) -> None:
+    def __init__(self, system: System, fixed: Indices = NONE, free: Indices = NONE) -> None:
         self._system, self._fixed, self._free = system, fixed, free
         self._unknown = np.union1d(np.setdiff1d(np.arange(system.v.start), fixed), free)
         self._given = np.setdiff1d(np.arange(system.catalogue.size), self._unknown)
         outputs = fixed[fixed >= system.y.start]
         self._rows = system.rows + [f"the value of {system.catalogue.elements[i]!r}" for i in outputs]
 
-        point = ca.SX.sym("point", system.catalogue.size)
-        arguments = 0.0, point[system.x, 0], point[system.z, 0], system.undelayed(point[system.v, 0])
-        misses = (system.point(*arguments) - point)[outputs.tolist(), 0]
-        residuals = ca.vertcat(*system.dae(*arguments), misses)
+        point, residuals, _ = steady_equations(system, outputs)
         unknowns, given = point[self._unknown.tolist(), 0], point[self._given.tolist(), 0]
         self._sparsity = ca.jacobian_sparsity(residuals, unknowns)
         self._require_square()
         self._newton = Newton(unknowns, given, residuals, system.scale[self._unknown])
+        nominal = system.start()
+        self._newton.pair(nominal[self._unknown], np.nan_to_num(nominal[self._given]))
         self._outputs = Buffered(system.outputs)
 
     def solve(self, guess: Array) -> Array:

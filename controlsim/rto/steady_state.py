@@ -2,14 +2,12 @@
 
 from collections.abc import Sequence
 
-from controlsim.model import checks
-from controlsim.model.errors import ModelError
 from controlsim.model.model import Model
 from controlsim.model.system import system_of
 from controlsim.model.types import Values
-from controlsim.model.variables import GIVEN
 from controlsim.numerics.steady import SteadyState
 from controlsim.results.solution import Solution
+from controlsim.rto import posing
 
 
 def steady_state(
@@ -31,12 +29,8 @@ def steady_state(
         A mapping from every name to its value.
     """
     system = system_of(model)
-    catalogue, point = system.catalogue, system.start(start)
-    written = catalogue.assign(point, values, "values")
-    let_go = catalogue.indices(checks.names(free, "free"), "free", GIVEN)
-    if both := [catalogue.elements[i] for i in let_go if i in written]:
-        raise ModelError(
-            f"{checks.listing(both)} is both in values and in free. Give a first guess in start=."
-        )
-    fixed = written[(written < system.v.start) | (written >= system.y.start)]
-    return Solution(catalogue, SteadyState(system, fixed, let_go).solve(point))
+    freed = posing.let_go(system, free, values)
+    point = posing.first_guess(system, start, freed)
+    fixed = posing.assign(system, point, values)[1]
+    solver = posing.kept(model, ("steady state", fixed, freed), lambda: SteadyState(system, fixed, freed))
+    return Solution(system.catalogue, solver.solve(point))

@@ -1,0 +1,159 @@
+"""The Karush-Kuhn-Tucker system of a programme with equations and bounds, for one active set."""
+
+from functools import cached_property
+from typing import Any, TypeAlias
+
+import casadi as ca
+import numpy as np
+from numpy.typing import NDArray
+
+from controlsim.model.types import Array, Indices
+from controlsim.numerics import scaling
+
+Mask: TypeAlias = NDArray[np.bool_]
+
+_DENSE_UP_TO = 120  # variables; above this a sparse LU finds a null space faster
+_RANK_TOLERANCE = 1e-11
+# Small shifts of the diagonal keep the matrix regular at a flat optimum and with dependent equations.
+_PRIMAL_SHIFT, _DUAL_SHIFT = 1e-10, 1e-13
+
+
+def triplets(sparsity: ca.Sparsity) -> tuple[Indices, Indices]:
+    """The row and the column of each nonzero."""
+    return np.array(sparsity.row(), dtype=np.intp), np.array(sparsity.get_col(), dtype=np.intp)
+
+
+class Pattern:
+    """Where the nonzeros of `[[H, A'], [A, 0]]` lie. The whole diagonal is among them."""
+
+    def __init__(self, sparsity: ca.Sparsity, variables: int) -> None:
+        self.size, self.variables = sparsity.size1(), variables
+        self.rows, self.columns = triplets(sparsity)
+        self.diagonal = np.flatnonzero(self.rows == self.columns)
+        self.shift = np.where(np.arange(self.size) < variables, _PRIMAL_SHIFT, -_DUAL_SHIFT)
+        self.in_jacobian = np.flatnonzero((self.rows >= variables) & (self.columns < variables))
+        self._layout = self.rows.astype(np.int32), np.array(sparsity.colind(), dtype=np.int32)
+
+    def matrix(self, entries: Array) -> Any:
+        from scipy.sparse import csc_matrix
+
+        return csc_matrix((entries, *self._layout), shape=(self.size, self.size))
+
+
+class Kkt:
+    """The matrix `[[H, A'], [A, 0]]` at one point, with the variables `held` kept at their bounds."""
+
+    def __init__(self, pattern: Pattern, entries: Array, held: Mask) -> None:
+        self._pattern, self._entries, self.held = pattern, entries, held
+        self._moving = np.ones(pattern.size, dtype=bool)
+        self._moving[: held.size] = ~held
+        self._masked = np.where(self._moving[pattern.rows] & self._moving[pattern.columns], entries, 0.0)
+
+    def is_finite(self) -> bool:
+        return bool(np.isfinite(self._masked).all())
+
+    def solve(self, right: Array) -> Array:
+        """The change of the variables and the multipliers. A held variable does not change."""
+        right = right.copy()
+        right[~self._moving] = 0.0
+        result: Array = self._factors.solve(right)
+        return result
+
+    def times(self, change: Array) -> Array:
+        """How the gradient of the Lagrangian and the equations change, for a change in each column."""
+        used = np.flatnonzero(change.any(axis=1))  # an infinite slope matters only if its variable moves
+        product: Array = self._pattern.matrix(self._entries)[:, used] @ change[used]
+        return product
+
+    def holding(self, held: Mask) -> "Kkt":
+        """The same point with other variables held."""
+        return self if np.array_equal(held, self.held) else Kkt(self._pattern, self._entries, held)
+
+    @cached_property
+    def tangent(self) -> Array:
+        """An orthonormal basis of the directions in which the equations and the active bounds keep holding."""
+        pattern, free = self._pattern, np.flatnonzero(~self.held)
+        inside = pattern.in_jacobian[~self.held[pattern.columns[pattern.in_jacobian]]]
+        basis = null_space(
+            np.nan_to_num(self._entries[inside], posinf=1e12, neginf=-1e12),
+            pattern.rows[inside] - pattern.variables,
+            np.searchsorted(free, pattern.columns[inside]),
+            (pattern.size - pattern.variables, free.size),
+        )
+        tangent = np.zeros((pattern.variables, basis.shape[1]))
+        tangent[free] = basis
+        return tangent
+
+    @cached_property
+    def reduced_hessian(self) -> Array:
+        """The curvature of the Lagrangian along `tangent`."""
+        padded = np.zeros((self._pattern.size, self.tangent.shape[1]))
+        padded[: self.held.size] = self.tangent
+        hessian: Array = padded.T @ (self._pattern.matrix(self._masked) @ padded)
+        return hessian
+
+    def descent(self) -> Array | None:
+        """A direction of negative curvature. There is none at a minimum."""
+        if not self.tangent.size or not self.is_finite():
+            return None
+        values, vectors = np.linalg.eigh(self.reduced_hessian)
+        return self.tangent @ vectors[:, 0] if values[0] < -1e-7 - 1e-11 * values[-1] else None
+
+    def flat(self) -> Array:
+        """The directions along `tangent`, as columns, in which the cost does not change."""
+        values, vectors = np.linalg.eigh(self.reduced_hessian)
+        directions: Array = self.tangent @ vectors[:, np.abs(values) < 10 * _PRIMAL_SHIFT]
+        return directions
+
+    def dependent(self, always: Mask) -> bool:
+        """Whether some active bound follows from the others, the equations and the variables `always` held."""
+        freedom = self.holding(always).tangent.shape[1] - self.tangent.shape[1]
+        return bool(freedom < (self.held & ~always).sum())
+
+    @cached_property
+    def _factors(self) -> Any:
+        from scipy.sparse.linalg import splu
+
+        entries = self._masked.copy()
+        entries[self._pattern.diagonal] += np.where(self._moving, self._pattern.shift, 1.0)
+        return splu(self._pattern.matrix(entries))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {key: value for key, value in self.__dict__.items() if key != "_factors"}
+
+
+def null_space(entries: Array, rows: Indices, columns: Indices, shape: tuple[int, int]) -> Array:
+    """An orthonormal basis of the null space of a matrix given by triplets."""
+    if not shape[0] or not shape[1]:
+        return np.eye(shape[1])
+    if shape[1] > _DENSE_UP_TO and (basis := _by_elimination(entries, rows, columns, shape)) is not None:
+        return basis
+    matrix = np.zeros(shape)
+    matrix[rows, columns] = entries
+    matrix /= np.maximum(np.abs(matrix).max(axis=1, keepdims=True), 1e-12)
+    _, values, right = np.linalg.svd(matrix)
+    return np.array(right[(values > _RANK_TOLERANCE * values[0]).sum() :].T, dtype=float)
+
+
+def _by_elimination(entries: Array, rows: Indices, columns: Indices, shape: tuple[int, int]) -> Array | None:
+    """Solve the equations for their paired variables. None if that choice is singular, or nearly so."""
+    from scipy.sparse import csc_matrix
+    from scipy.sparse.linalg import splu
+
+    paired = scaling.pair(entries, rows, columns, shape)
+    if (paired < 0).any():
+        return None
+    matrix = csc_matrix(
+        (entries / scaling.equation_sizes(entries, rows, paired)[rows], (rows, columns)), shape
+    )
+    basic = columns[paired]
+    other = np.setdiff1d(np.arange(shape[1]), basic)
+    try:
+        factors = splu(matrix[:, basic])
+    except RuntimeError:
+        return None
+    if np.abs(factors.U.diagonal()).min() < _RANK_TOLERANCE:
+        return None
+    basis = np.zeros((shape[1], other.size))
+    basis[other], basis[basic] = np.eye(other.size), -factors.solve(matrix[:, other].toarray())
+    return np.array(np.linalg.qr(basis)[0], dtype=float) if np.abs(basis).max(initial=0) < 1e7 else None
