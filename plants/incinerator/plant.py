@@ -1,16 +1,12 @@
 """The sections put together, with the plant's profit and its sensors."""
 
-from numbers import Integral, Real
-
 import controlsim as cs
 from controlsim.plants.incinerator.boiler import Boiler, add_boiler
 from controlsim.plants.incinerator.cleaning import Cleaning, add_cleaning
 from controlsim.plants.incinerator.furnace import Furnace, add_furnace
 from controlsim.plants.incinerator.grate import Grate, add_grate
+from controlsim.plants.incinerator.options import check_section, check_sizes
 from controlsim.plants.incinerator.waste import Feed, Waste, add_feed
-
-_MOST_LAYERS = 50
-_MOST_STROKES = 600
 
 # Standard deviations, all chosen. Nothing measures the waste, or what is left unburnt.
 _SENSORS = {
@@ -36,7 +32,7 @@ _SENSORS = {
 
 def incinerator(
     *,
-    layers: int = 3,
+    layers: int = 4,
     strokes: float = 0.0,
     waste: Waste = Waste(),  # noqa: B008
     second_waste: Waste | None = None,
@@ -67,16 +63,14 @@ def incinerator(
         >>> round(cs.steady_state(cs.plants.incinerator())["steam"], 2)
         18.15
     """
-    if not isinstance(layers, Integral) or not 1 <= layers <= _MOST_LAYERS:
-        raise cs.ModelError(f"layers must be a whole number from 1 to {_MOST_LAYERS}, not {layers!r}.")
-    if not isinstance(strokes, Real) or not 0 <= strokes <= _MOST_STROKES:
-        raise cs.ModelError(f"strokes must be from 0 to {_MOST_STROKES} an hour, not {strokes!r}.")
-    given = {"waste": waste, "grate": grate, "furnace": furnace, "boiler": boiler, "cleaning": cleaning}
-    for name, part in (given | {"second_waste": waste if second_waste is None else second_waste}).items():
-        if type(part).__name__ != (kind := name.removeprefix("second_").title()):
-            raise cs.ModelError(
-                f"{name} must be a {kind}(...) from controlsim.plants.incinerator, not {part!r}."
-            )
+    check_sizes(layers, strokes)
+    check_section("waste", waste, Waste)
+    if second_waste is not None:
+        check_section("second_waste", second_waste, Waste)
+    check_section("grate", grate, Grate)
+    check_section("furnace", furnace, Furnace)
+    check_section("boiler", boiler, Boiler)
+    check_section("cleaning", cleaning, Cleaning)
 
     def build(strokes: float) -> cs.Model:
         m = cs.Model("incinerator", time_unit="min")

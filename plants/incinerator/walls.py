@@ -48,7 +48,7 @@ def add_wall(
 def _ladder(p: Wall, layers: int) -> tuple[cs.Expression, cs.Expression]:
     """Each node's heat capacity, kJ/(m2 K), and its conductance to the next, kW/(m2 K)."""
     # Thin layers at the hot face, which alone follows a change of a few minutes.
-    thickness = np.diff(p.refractory_thickness * np.linspace(0, 1, layers + 1) ** 3)
+    thickness = np.diff(np.geomspace(1, 51, layers + 1)) * p.refractory_thickness / 50
     shares = (np.append(thickness, 0) + np.append(0, thickness)) / 2
     half = p.insulation_thickness / 2 / p.insulation_conductivity
     capacities = [*(p.refractory_capacity * shares), p.insulation_capacity * p.insulation_thickness]
