@@ -49,8 +49,7 @@ def _fail(error: BaseException) -> NoReturn:
         typer.echo("\n".join(["Interrupted.", *notes]), err=True)
         raise typer.Exit(INTERRUPTED)
     ours = isinstance(error, ControlSimError)
-    message = explain(error).removesuffix(" The run up to then is kept in this error's .run.")
-    lines = [typer.style("Error: ", fg="red", bold=True) + message]
+    lines = [typer.style("Error: ", fg="red", bold=True) + explain(error)]
     if place := whereabouts(error):
         lines.append(f"  in {place}")
     elif not ours:

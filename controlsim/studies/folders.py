@@ -54,6 +54,20 @@ def require_writable(folder: Path) -> None:
         raise DataError(f"Cannot write to {str(folder)!r}: {error.strerror}.") from error
 
 
+def create(path: Path, content: bytes) -> bool:
+    """Write a new file. If there is one already, leave it and give False."""
+    require_writable(path.parent)
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with _uninterrupted(), path.open("xb") as file:
+            file.write(content)
+    except FileExistsError:
+        return False
+    except OSError as error:
+        raise DataError(f"Cannot write {str(path)!r}: {error.strerror}.") from error
+    return True
+
+
 @contextmanager
 def publishing(folder: Path, *, keep_earlier: bool = False) -> Iterator[tuple[Path, Names]]:
     """A place to write files, and names for them. They reach `folder` only if the block ends well.

@@ -16,6 +16,12 @@ from controlsim.studies.settings import Settings
 _USUAL_NAMES = ("model", "plant", "build", "build_model", "make_model")
 
 
+class NoModel(DataError):
+    """A file holds no model that can be found, though it may be a scenario."""
+
+    is_scenario = False
+
+
 def plant_names() -> list[str]:
     """The built-in plants, as the command line spells them."""
     return [name.replace("_", "-") for name in dir(importlib.import_module("controlsim.plants"))]
@@ -72,10 +78,12 @@ def _only_model(module: ModuleType, target: str) -> Any:
             raise DataError(
                 f"{target} has several models: {checks.listing(names)}. Name one, as in {target}:{names[0]}"
             )
-    raise DataError(
+    error = NoModel(
         f"{target} has no model. Give it a cs.Model at its top level or a function that returns one, "
         f"or name the function, as in {target}:my_plant"
     )
+    error.is_scenario = "run" in functions
+    raise error
 
 
 def _returns_model(function: Callable[..., Any]) -> bool:

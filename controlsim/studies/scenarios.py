@@ -3,8 +3,9 @@
 import ast
 import importlib
 import inspect
+import os
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -22,17 +23,18 @@ class Scenario:
     name: str
     path: Path
     built_in: bool
+    source: bytes = field(repr=False)  # as it was when found, so that an edit cannot change a sweep halfway
 
     def docstring(self) -> tuple[str, str]:
         """The title and the description, read without running the file."""
-        text = ast.get_docstring(ast.parse(read_script(self.path), str(self.path))) or self.name
+        text = ast.get_docstring(ast.parse(self.source, str(self.path))) or self.name
         title, _, description = text.partition("\n")
         return title.strip().removesuffix("."), description.strip()
 
     def load(self) -> Callable[..., Any]:
         """Import the file, and give its `run` function."""
         name = f"{_PACKAGE}.{self.path.stem}"
-        module = importlib.import_module(name) if self.built_in else load_script(self.path)
+        module = importlib.import_module(name) if self.built_in else load_script(self.path, self.source)
         function: Callable[..., Any] | None = getattr(module, "run", None)
         if not callable(function) or inspect.iscoroutinefunction(function):
             raise DataError(
@@ -48,24 +50,19 @@ def scenario_folder() -> Path:
 
 def built_in_scenarios() -> dict[str, Scenario]:
     paths = {path.stem.replace("_", "-"): path for path in scenario_folder().glob("[!_.]*.py")}
-    return {name: Scenario(name, paths[name], True) for name in sorted(paths)}
+    return {name: Scenario(name, paths[name], True, read_script(paths[name])) for name in sorted(paths)}
 
 
 def find_scenario(target: str) -> Scenario:
     """The scenario that a name or the path of a file stands for."""
     if is_script(target):
         path = Path(target).expanduser()
-        read_script(path)
-        return Scenario(path.stem, path.resolve(), False)
+        return Scenario(path.stem, path.resolve(), False, read_script(path))
     known = built_in_scenarios()
     if (name := target.replace("_", "-")) in known:
         return known[name]
-    hint = f"Did you mean '{target}.py'?" if Path(f"{target}.py").name in _files_here() else ""
+    hint = f"Did you mean '{target}.py'?" if os.path.isfile(f"{target}.py") else ""
     raise DataError(
         f"There is no scenario {target!r}. {hint or checks.suggestion(name, known)} "
         "`controlsim list` shows them all."
     )
-
-
-def _files_here() -> list[str]:
-    return [path.name for path in Path.cwd().glob("*.py")]

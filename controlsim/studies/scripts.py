@@ -34,9 +34,9 @@ def read_script(path: Path) -> bytes:
     return source
 
 
-def load_script(path: Path) -> ModuleType:
-    """Run a file as a module. It can import the files beside it, as under `python FILE.py`."""
-    source, path = read_script(path), path.resolve()
+def load_script(path: Path, source: bytes | None = None) -> ModuleType:
+    """Run a file, or `source` in its place, as a module. It can import the files beside it."""
+    source, path = read_script(path) if source is None else source, path.resolve()
     code = compile(source, str(path), "exec", dont_inherit=True)
     if sys.path[:1] != [str(path.parent)]:
         sys.path.insert(0, str(path.parent))
@@ -51,22 +51,25 @@ def load_script(path: Path) -> ModuleType:
 def explain(error: BaseException) -> str:
     """What went wrong, in the place of a traceback."""
     if isinstance(error, ControlSimError):
-        return str(error)
+        return str(error).removesuffix(
+            " The run up to then is kept in this error's .run."
+        )  # true only in Python
     text = error.msg if isinstance(error, SyntaxError) else str(error)
     return f"{type(error).__name__}: {text}" if text else type(error).__name__
 
 
 def whereabouts(error: BaseException) -> str:
     """The file, number and text of the last line of a user's own code that led to the error, if any did."""
-    if isinstance(error, SyntaxError) and error.filename and _is_users(error.filename):
+    if isinstance(error, SyntaxError) and error.filename and is_users(error.filename):
         return _place(error.filename, error.lineno, error.text)
     for frame in reversed(traceback.extract_tb(error.__traceback__)):
-        if _is_users(frame.filename) and frame.name != "__getattr__":
+        if is_users(frame.filename):
             return _place(frame.filename, frame.lineno, frame.line)
     return ""
 
 
-def _is_users(filename: str) -> bool:
+def is_users(filename: str) -> bool:
+    """Whether a file is a user's own, and not part of Python or of an installed library."""
     path = Path(filename)
     installed = [str(_LIBRARY), *(sysconfig.get_path(key) for key in ("stdlib", "purelib", "platlib"))]
     return path.is_file() and not any(path.is_relative_to(folder) for folder in installed)

@@ -42,6 +42,9 @@ class Settings:
         self._takes_any = any(p.kind is p.VAR_KEYWORD for p in parameters)
         self.defaults = {name: p.default for name, p in self._parameters.items() if p.default is not _EMPTY}
 
+    def __contains__(self, name: str) -> bool:
+        return name in self._parameters
+
     def key(self, name: str) -> str:
         """The setting that `name` stands for. A hyphen will do for an underscore."""
         if (key := name.replace("-", "_")) in self._parameters:
@@ -87,6 +90,14 @@ class Settings:
             kinds = _kinds_of(default) or [int, float]
             return type(default)(_read(key, part.strip(), kinds) for part in text.strip("()[]").split(","))
         return _read(key, text, kinds)
+
+    def is_whole(self, key: str, examples: Any = None) -> bool:
+        """Whether a setting takes only whole numbers. With no annotation, its default and `examples` decide."""
+        parameter = self._parameters.get(key)
+        kinds = _annotated(parameter.annotation) if parameter else []
+        examples = examples if isinstance(examples, tuple | list) else []
+        kinds = kinds or _kinds_of([self.defaults.get(key), *examples])
+        return int in kinds and float not in kinds
 
     def kinds(self, key: str) -> list[Any]:
         """The types that a setting takes, or the values of a Literal."""
