@@ -112,7 +112,7 @@ class Search:
             f"{f', with {pressed} at a bound' if pressed else ''}. Check the values, or give start=."
         )
 
-    def _limit(self, i: int, low: Array, high: Array, side: float) -> str:
+    def _limit(self, i: int | np.intp, low: Array, high: Array, side: float) -> str:
         name = self.system.catalogue.elements[self.places[i]]
         return _words(name, low[i] * self.scale[i], high[i] * self.scale[i], side)
 

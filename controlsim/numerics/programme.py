@@ -7,8 +7,9 @@ import casadi as ca
 import numpy as np
 
 from controlsim.model.types import Array, Expression
+from controlsim.numerics import scaling
 from controlsim.numerics.buffers import Buffered
-from controlsim.numerics.kkt import Kkt, Pattern
+from controlsim.numerics.kkt import Kkt, Pattern, triplets
 
 _IPOPT = {
     "print_time": False,
@@ -162,6 +163,16 @@ class Programme:
     @cached_property
     def _by_given(self) -> ca.Function:
         return ca.Function("pushes", self._arguments, [ca.jacobian(self._conditions, self._arguments[2])])
+
+
+def paired_scaling(
+    variables: Expression, given: Expression, residuals: Expression, values: Array, numbers: Array
+) -> Expression:
+    """The residuals, each divided by its paired slope at the typical point `(values, numbers)`."""
+    jacobian = ca.Function("slopes", [variables, given], [ca.jacobian(residuals, variables)])(values, numbers)
+    entries, (rows, columns) = np.array(jacobian.nonzeros()), triplets(jacobian.sparsity())
+    paired = scaling.pair(entries, rows, columns, jacobian.shape)
+    return residuals / ca.DM(scaling.equation_sizes(entries, rows, paired))
 
 
 class _Solver(Buffered):

@@ -1,4 +1,4 @@
-"""Scaling by the pairing of equations and variables (Lid and Skogestad, 2007)."""
+"""Scaling by the pairing of equations and variables (Lid and Skogestad, 2008)."""
 
 import numpy as np
 

@@ -1,4 +1,6 @@
-"""Steady states of square models: Newton's method, with integration behind it."""
+"""Steady states of square models: Newton's method, with integration, continuation and IPOPT behind it."""
+
+from functools import cached_property
 
 import casadi as ca
 import numpy as np
@@ -10,6 +12,7 @@ from controlsim.model.types import Array, Expression, Indices
 from controlsim.numerics.buffers import Buffered
 from controlsim.numerics.integrator import Integrator
 from controlsim.numerics.newton import Newton, Root
+from controlsim.numerics.programme import Programme, paired_scaling
 
 NONE = np.empty(0, np.intp)
 
@@ -44,8 +47,9 @@ class SteadyState:
         self._sparsity = ca.jacobian_sparsity(residuals, unknowns)
         self._require_square()
         self._newton = Newton(unknowns, given, residuals, system.scale[self._unknown])
-        nominal = system.start()
-        self._newton.pair(nominal[self._unknown], np.nan_to_num(nominal[self._given]))
+        self._nominal = np.nan_to_num(system.start())
+        self._newton.pair(self._nominal[self._unknown], self._nominal[self._given])
+        self._equations = ca.Function("equations", [unknowns, given], [residuals])
         self._outputs = Buffered(system.outputs)
 
     def solve(self, guess: Array) -> Array:
@@ -55,7 +59,7 @@ class SteadyState:
         root = self._polish(point)
         if not root.converged:
             diagnosis.require_finite(system, 0.0, point)
-            root = self._relax(point) or self._approach(point) or root
+            root = self._relax(point) or self._approach(point) or self._search(point) or root
         if not root.converged:
             raise SolveError(self._explain(root))
         point[self._unknown] = root.values
@@ -111,6 +115,26 @@ class SteadyState:
             else:
                 point[self._unknown], done = root.values, share
         return None
+
+    def _search(self, guess: Array) -> Root | None:
+        """IPOPT's restoration phase gets past places where Newton's method stalls. The nominal point comes last."""
+        catalogue, unknown, point = self._system.catalogue, self._unknown, guess.copy()
+        scale = self._system.scale[unknown]
+        bounds = catalogue.lower[unknown] / scale, catalogue.upper[unknown] / scale
+        outcome = self._feasibility.solve(point[unknown] / scale, np.nan_to_num(point[self._given]), *bounds)
+        for values in [outcome.values * scale] * outcome.solved + [self._nominal[unknown]]:
+            point[unknown] = values
+            if (root := self._polish(point)).converged:
+                return root
+        return None
+
+    @cached_property
+    def _feasibility(self) -> Programme:
+        scale = self._system.scale[self._unknown]
+        variables, given = ca.SX.sym("w", scale.size), ca.SX.sym("given", self._given.size)
+        residuals = self._equations(variables * scale, given)
+        typical = self._nominal[self._unknown] / scale, self._nominal[self._given]
+        return Programme(variables, given, ca.SX(0), paired_scaling(variables, given, residuals, *typical))
 
     def _require_square(self) -> None:
         system, (equations, unknowns) = self._system, self._sparsity.shape

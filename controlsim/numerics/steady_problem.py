@@ -12,10 +12,10 @@ from controlsim.model import diagnosis
 from controlsim.model.errors import ModelError, SolveError
 from controlsim.model.system import System
 from controlsim.model.types import Array, Expression, Indices
-from controlsim.numerics import conflicts, scaling
+from controlsim.numerics import conflicts
 from controlsim.numerics.buffers import Buffered
 from controlsim.numerics.kkt import triplets
-from controlsim.numerics.programme import Outcome, Programme
+from controlsim.numerics.programme import Outcome, Programme, paired_scaling
 from controlsim.numerics.steady import NONE, SteadyState, steady_equations
 
 
@@ -209,14 +209,11 @@ class SteadyProblem:
             cost += ca.sum1(penalty(weights * (sized[:count, 0] - targets)))
         given = ca.vertcat(known, ca.vec(modifiers), prices, weights, targets, factor)
 
-        slopes = ca.Function("slopes", [variables, given], [ca.jacobian(residuals, variables)])
-        numbers = np.zeros(given.numel())
-        numbers[: known.numel()] = nominal[self._known]
-        jacobian = slopes(np.nan_to_num(nominal[self.places]) / self.scale, numbers)
-        entries, (rows, columns) = np.array(jacobian.nonzeros()), triplets(jacobian.sparsity())
-        sizes = scaling.equation_sizes(entries, rows, scaling.pair(entries, rows, columns, jacobian.shape))
-        self._symbols = variables, given, residuals / ca.DM(sizes)
-        return Programme(variables, given, factor * cost, self._symbols[2])
+        numbers = np.r_[nominal[self._known], np.zeros(given.numel() - known.numel())]
+        typical = np.nan_to_num(nominal[self.places]) / self.scale
+        residuals = paired_scaling(variables, given, residuals, typical, numbers)
+        self._symbols = variables, given, residuals
+        return Programme(variables, given, factor * cost, residuals)
 
     def _given(self, case: Case) -> Array:
         modifiers = np.zeros(self.modified.size * (self.free.size + 1))

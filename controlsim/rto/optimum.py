@@ -8,7 +8,7 @@ import numpy as np
 
 from controlsim.model import checks
 from controlsim.model.errors import ModelError, warn
-from controlsim.model.types import Indices
+from controlsim.model.types import Array, Indices
 from controlsim.model.variables import COMPUTED, GIVEN
 from controlsim.numerics import sensitivity as kkt
 from controlsim.numerics.steady_problem import Optimal, SteadyProblem
@@ -126,7 +126,7 @@ class Optimum(Solution):
     def _names(self, places: Indices) -> list[str]:
         return [self._catalogue.elements[i] for i in places]
 
-    def _marginals(self) -> "np.typing.NDArray[np.float64]":
+    def _marginals(self) -> Array:
         return self._sign * self._optimal.marginals[self._active] + 0.0
 
     def _slopes(self, names: Sequence[str]) -> tuple[Indices, kkt.Sensitivity]:

@@ -141,7 +141,7 @@ class Reconciler:
         """Reconcile one reading of each instrument, starting from `warm`. `case` stands in for `self.case`."""
         self._require_usable(readings)
         case = case or self.case
-        tested = self._adjust(self._least_squares, case, readings, warm and warm.tested)
+        tested = self._adjust(self._least_squares, case, readings, warm.tested if warm else None)
         groups, cleaned, doubted = self._eliminate(case, tested)
         final = tested
         if self.eliminate and groups:
@@ -217,7 +217,7 @@ class Reconciler:
             pins = warm.pins
         else:
             pins = _pins(warm.kkt, self._analyse(warm.kkt, readings))
-        optimal = warm and warm.optimal
+        optimal = warm.optimal if warm else None
         for _ in range(3):  # what is hidden at the answer may differ from what was hidden at the start
             pinned = weights.copy()
             pinned[problem.places[pins]] = _PIN / self._scale[pins]

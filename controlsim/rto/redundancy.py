@@ -47,7 +47,8 @@ def analyse(gains: Array, weights: Array) -> Redundancy:
 def scores(checks: Array, errors: Array) -> Array:
     """The measurement test: each adjustment over its own standard deviation. NaN if nothing checks it."""
     length = np.linalg.norm(checks, axis=1)
-    return np.divide(checks @ (checks.T @ errors), length, out=np.full(length.size, np.nan), where=length > 0)
+    result: Array = checks @ (checks.T @ errors) / np.where(length > 0, length, np.nan)
+    return result
 
 
 @cache

@@ -16,7 +16,8 @@ def steady_state(
     """Solve for the point at which nothing changes.
 
     Newton's method starts from the nominal values, so it can find an unstable steady state too. If it fails,
-    the plant is integrated until Newton's method takes hold. Every variable stays within its bounds.
+    the plant is integrated until Newton's method takes hold, and then IPOPT is tried. Every variable stays
+    within its bounds.
 
     Args:
         model: A model with as many equations as algebraic variables.

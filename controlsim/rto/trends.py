@@ -44,7 +44,7 @@ class Evidence:
     def biases(self, confidence: float) -> list[Bias]:
         """Take the likeliest step, allow for it, and go on until no step is significant."""
         signal, rows = (
-            self._from_each_onset(part).ravel() for part in (self._steady(), 1.0 * (self._weight > 0))
+            self._from_each_onset(part).ravel() for part in (self._steady(), (self._weight > 0).astype(float))
         )
         information = np.cumsum(self._information[::-1], axis=0)[::-1]
         onset, instrument = np.divmod(np.arange(signal.size), information.shape[1])
