@@ -39,13 +39,7 @@ class StateSpace:
 
     def response(self, s: complex) -> Any:
         """The transfer matrix at `s`."""
-        try:
-            channels = self.c @ np.linalg.solve(s * np.eye(len(self.a)) - self.a, self.b) + self.d
-        except np.linalg.LinAlgError:
-            raise ModelError(
-                f"The response is infinite at the frequency {abs(s):g}, where there is a pole."
-            ) from None
-        return (channels * np.exp(-s * self.delays)) @ self.merge
+        return (self._by_channel(s) * np.exp(-s * self.delays)) @ self.merge
 
     def poles(self) -> Any:
         """The eigenvalues, rightmost first. An integrator's is exactly zero."""
@@ -97,7 +91,9 @@ class StateSpace:
             basis = _krylov(unit.a.T, unit.c.T) if dual else _krylov(unit.a, unit.b)
             if basis.shape[1] < len(basis):
                 even = system._balanced()
-                system = replace(even, a=basis.T @ even.a @ basis, b=basis.T @ even.b, c=even.c @ basis)
+                smaller = replace(even, a=basis.T @ even.a @ basis, b=basis.T @ even.b, c=even.c @ basis)
+                # In a stiff system, the slowest states can look like rounding errors.
+                system = smaller if system._responds_like(smaller) else system
         return system
 
     def paths(self) -> Any:
@@ -114,6 +110,21 @@ class StateSpace:
         return bool(
             np.allclose(parts @ np.linalg.lstsq(parts, self.delays[channels])[0], self.delays[channels])
         )
+
+    def _by_channel(self, s: complex) -> Any:
+        try:
+            return self.c @ np.linalg.solve(s * np.eye(len(self.a)) - self.a, self.b) + self.d
+        except np.linalg.LinAlgError:
+            raise ModelError(
+                f"The response is infinite at the frequency {abs(s):g}, where there is a pole."
+            ) from None
+
+    def _responds_like(self, other: "StateSpace") -> bool:
+        rates = self.rates()
+        points = np.geomspace(rates.min(), rates.max(), 5) * np.exp(1j)
+        own, theirs = (np.array([system._by_channel(s) for s in points]) for system in (self, other))
+        noise = 0.1 * _ROUNDING * np.abs(own).max(axis=2, keepdims=True)
+        return bool((np.abs(own - theirs) <= 1e-7 * np.abs(own) + noise).all())
 
     def _balanced(self) -> "StateSpace":
         """The same system with its states scaled so that their units do not matter."""

@@ -187,3 +187,12 @@ def test_any_chain_of_lags_keeps_its_response(lags, gain, delay):
 def test_a_bad_matrix_is_named(entry, options, message):
     with pytest.raises(cs.ModelError, match=message):
         cs.from_transfer_functions({"y": {"u": entry}}, **options)
+
+
+def test_a_stiff_transfer_function_keeps_its_slow_poles():
+    lags = np.array([0.06, 2.4, 5.5, 630, 790, 1300, 1400])
+    denominator = np.poly(-1 / lags) * lags.prod()
+    linear = cs.linearize(cs.from_transfer_functions({"y": {"u": ([-1600, 1], denominator)}}))
+    assert linear.poles == pytest.approx(-1 / lags[::-1])
+    assert linear.zeros == pytest.approx([1 / 1600])
+    assert linear.gains.loc["y", "u"] == pytest.approx(1)
