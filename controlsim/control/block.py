@@ -41,6 +41,10 @@ class Block:
         """The setpoints and disturbances that it wants as functions of time, in `setpoints`."""
         return []
 
+    def _inner_setpoints(self) -> Values:
+        """Setpoints that it works out for itself, for the record."""
+        return {}
+
     def _limits(self) -> Limits:
         """The limits that the run should be judged by."""
         return {}

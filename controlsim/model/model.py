@@ -208,7 +208,7 @@ class Model:
         changed = catalogue.assign(point, values, "with_values", ("state", "algebraic", *GIVEN))
         copy = Model.__new__(Model)
         copy.__dict__ = {key: dict(v) if isinstance(v, dict) else v for key, v in self.__dict__.items()}
-        copy._cache = {}
+        copy._cache = {} if values else {key: self._cache[key] for key in self._cache.keys() & {"system"}}
         copy._overridden |= {catalogue.elements[i] for i in changed}
         for name in {catalogue.variable(name).name for name in values}:
             copy._variables[name] = _checked(replace(catalogue[name], nominal=point[catalogue.index(name)]))

@@ -65,6 +65,7 @@ class Forcing:
     def __init__(self, system: System, values: Values, point: Array, dt: float) -> None:
         catalogue = system.catalogue
         self._scale, self._rounding = system.scale, 1e-10 * dt
+        self._inputs = catalogue.span("input")
         self.signals: dict[str, Signal] = {}
         self._drives: list[tuple[str, Indices, Signal]] = []
         for name, value in values.items():
@@ -90,10 +91,15 @@ class Forcing:
         self._smooth = [drive for drive in self._drives if not drive[2].piecewise_constant]
         self.varying = np.concatenate([np.empty(0, np.intp), *(index for _, index, _ in self._smooth)])
 
-    def apply(self, t: float, point: Array) -> bool:
-        """Write the values from `t` on into `point`, and say whether any has changed."""
+    def apply(self, t: float, point: Array, inputs: bool | None = None) -> bool:
+        """Write the values from `t` on into `point`, and say whether any has changed.
+
+        `inputs` picks the inputs alone, or all but them: at a sample, they move after the readings are taken.
+        """
         changed = False
         for what, index, signal in self._drives:
+            if inputs is not None and inputs != (self._inputs.start <= index[0] < self._inputs.stop):
+                continue
             value = _value(what, index, signal, t + signal.piecewise_constant * self._rounding)
             if (point[index] != value).any():
                 point[index], changed = value, True

@@ -89,9 +89,11 @@ def simulate(
         for k, t in enumerate(time.tolist()):
             if k:
                 _advance(float(time[k - 1]), t, point, forcing, integrator, instruments)
-                if forcing.driven.size:
-                    _require_inputs_in_range(system, t, point)
-            if panel.act(k, instruments.read(k, point), point):
+            measured = instruments.read(k, point)
+            stepped = forcing.apply(t, point, inputs=True)
+            if forcing.driven.size:
+                _require_inputs_in_range(system, t, point)
+            if panel.act(k, measured, point) or stepped:
                 integrator.complete(t, point)
                 forcing.note_moves(t, point)
             points[k], rows = point, k + 1
@@ -116,7 +118,7 @@ def _advance(
 ) -> None:
     for first, last, polynomials in forcing.pieces(start, stop, instruments.cuts(stop)):
         integrator.advance(first, last - first, point, polynomials)
-        if forcing.apply(last, point):
+        if forcing.apply(last, point, inputs=False if last == stop else None):
             integrator.complete(last, point)
         instruments.sample(last, point)
 

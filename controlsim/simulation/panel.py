@@ -79,8 +79,8 @@ class Panel:
         known |= {name: catalogue.value(point, name) for name in catalogue.names("input")}
         for block, _ in self._blocks:
             block.reset(known)
-            for name in block._controlled():
-                index = catalogue.index(name, "The controller")
+            for name in filter(catalogue.knows, block._controlled()):  # the block's model may have more
+                index = catalogue.index(name)
                 missing = index[~np.isin(index, catalogue.indices(self._signals))]
                 for absent in (
                     [name] if missing.size == index.size else [catalogue.elements[i] for i in missing]
@@ -105,11 +105,13 @@ class Panel:
             if estimate := block._estimate() or ((result, {}) if block.role == "estimate" else None):
                 self._keep(self.estimated, k, estimate[0])
                 self._keep(self.estimated_sigma, k, estimate[1])
+            self._keep(self.setpoints, k, block._inner_setpoints())
         self._keep(self.setpoints, k, setpoints)
         return moved
 
     def limits(self) -> Limits:
-        return {name: pair for block, _ in self._blocks for name, pair in block._limits().items()}
+        limits = {name: pair for block, _ in self._blocks for name, pair in block._limits().items()}
+        return {name: pair for name, pair in limits.items() if self._catalogue.knows(name)}
 
     def _setpoint(self, name: str, t: float) -> Value:
         value = self._signals[name](t)
@@ -166,6 +168,11 @@ class Panel:
     def _keep(self, trends: dict[str, Array], k: int, values: Values) -> None:
         for name, value in values.items():
             if name not in trends:
+                if not self._catalogue.knows(name) or np.size(value) not in (
+                    1,
+                    self._catalogue.index(name).size,
+                ):
+                    continue  # of an estimator whose model differs from the plant
                 shape = self._catalogue.nominal[self._catalogue.place(name)].shape
                 trends[name] = np.full(self._time.shape + shape, np.nan)
             trends[name][k] = value

@@ -111,6 +111,12 @@ class _Binary(Signal):
 class _Function(Signal):
     def __init__(self, function: Callable[[float], Value]) -> None:
         self._function = function
+        if hasattr(function, "breaks"):  # a signal in all but name, such as a plan's
+            self.piecewise_constant = bool(getattr(function, "piecewise_constant", False))
+
+    def breaks(self, start: float, stop: float) -> Array:
+        known = getattr(self._function, "breaks", None)
+        return _NEVER if known is None else np.asarray(known(start, stop), dtype=float)
 
     def __call__(self, t: float) -> Value:
         return self._function(t)

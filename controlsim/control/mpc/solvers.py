@@ -1,0 +1,86 @@
+"""Which solver takes a step, and which stands in when it fails."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import NamedTuple
+
+from controlsim.control.mpc.formulation import Formulation
+from controlsim.control.mpc.settings import Settings
+from controlsim.model.errors import SolveError
+from controlsim.model.model import Model
+from controlsim.model.types import Array
+from controlsim.numerics.horizon.goal import Outcome
+from controlsim.numerics.horizon.ipopt import Ipopt
+from controlsim.numerics.horizon.sqp import SQP
+from controlsim.numerics.integrator import Integrator
+
+
+class Attempt(NamedTuple):
+    solver: str
+    outcome: Outcome
+    fallback: bool = False
+
+
+class Solvers:
+    """Starts each solve from the last plan, shifted. A solve that fails is tried again from fresh guesses."""
+
+    def __init__(
+        self, settings: Settings, formulation: Formulation, model: Model, integrator: Integrator
+    ) -> None:
+        name, grid, goal, tolerance = settings.solver, formulation.grid, formulation.goal, settings.tolerance
+        self._name, self._grid, self._goal, self._integrator = name, grid, goal, integrator
+        self._sqp = SQP(grid, goal, tolerance) if name in ("auto", "sqp", "rti") else None
+
+    def forget(self) -> None:
+        for solver in (self._sqp, self.__dict__.get("_ipopt")):
+            if solver is not None:
+                solver.forget()
+
+    def solve(self, point: Array, warm: bool) -> Attempt:
+        """Solve from the grid's unknowns if `warm`. `point` is the plant now."""
+        if self._sqp is None:
+            return Attempt("ipopt", self._try(point, warm, self._ipopt.solve))
+        sqp = self._sqp
+        if self._name == "rti":  # with no plan to improve on, one iteration would not do
+            if warm and (outcome := sqp.solve(single=True)).converged:
+                return Attempt("rti", outcome)
+            return Attempt("rti", self._try(point, False, sqp.solve))
+        outcome = self._try(point, warm, sqp.solve)
+        if outcome.converged or self._name == "sqp":
+            return Attempt("sqp", outcome)
+        second = self._try(point, False, self._ipopt.solve)
+        message = f"SQP gave up because {outcome.message}" + (
+            "" if second.converged else f", and IPOPT with: {second.message}"
+        )
+        return Attempt("ipopt", Outcome(second.converged, second.iterations, second.rows, message), True)
+
+    def _try(self, point: Array, warm: bool, solve: Callable[[], Outcome]) -> Outcome:
+        if warm and (outcome := solve()).converged:
+            return outcome
+        self._grid.hold(point)
+        if (outcome := solve()).converged or not self._simulate(point):
+            return outcome
+        return solve()
+
+    def _simulate(self, point: Array) -> bool:
+        """Guess that the inputs stay as they are, and integrate the model. Says whether that worked."""
+        grid, point = self._grid, point.copy()
+        grid.hold(point)
+        held = point[grid.system.v][grid.acting].copy()
+        nodes = grid.states.reshape(grid.elements, grid.nodes.size, -1)
+        try:
+            for k, (begin, length) in enumerate(grid.clock):
+                given = point[grid.system.v]
+                given[:] = grid.given[k]
+                given[grid.acting] += (grid.source[k] >= 0) * held
+                self._integrator.complete(begin, point)
+                for j, (first, last) in enumerate(zip([0.0, *grid.nodes], grid.nodes, strict=False)):
+                    self._integrator.advance(begin + first * length, (last - first) * length, point)
+                    nodes[k, j] = point[: grid.node_scale.size] / grid.node_scale
+        except SolveError:
+            return False
+        return True
+
+    @cached_property
+    def _ipopt(self) -> Ipopt:
+        return Ipopt(self._grid, self._goal)
