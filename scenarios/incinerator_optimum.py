@@ -1,0 +1,143 @@
+"""The incinerator's economic optimum
+
+Manca's initial point breaks three limits. The optimiser first moves what he moved (the waste, the rollers and
+the reheat methane, with the ammonia to match), and then every input. Steam is capped and waste pays a fee, so the
+best plant is a wasteful one: with a free hand it runs the rollers fast and the air high, to take in more waste
+for the same steam.
+
+Two other questions follow: what cleaner air costs, and how much sewage sludge to blend into the waste.
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+import controlsim as cs
+from controlsim.plants.incinerator import LIMITS, PUBLISHED_OPTIMUM, Waste
+
+MANCAS_INPUTS = ["waste", "roller_speed", "denox_methane", "ammonia"]
+POLLUTANTS = ["stack_nox", "stack_nh3", "stack_so2", "stack_hcl", "stack_co"]
+WINDOWS = {
+    **{f"pressure_drop[{i}]": f"Pressure drop, roller {i + 1}" for i in range(4)},
+    "oxygen": "Oxygen",
+    "denox_temperature": "DeNOx inlet temperature",
+    "steam": "Steam",
+}
+
+
+def run(
+    *, waste_fee: float = 100.0, steam_price: float = 20.0, sludge_fee: float = 70.0, starts: int = 20
+) -> cs.Report:
+    prices = {"waste_fee": waste_fee, "steam_price": steam_price}  # EUR/t
+    model = cs.plants.incinerator().with_values(prices)
+    shares = [model[name] / LIMITS[name][1] for name in POLLUTANTS]
+    model.output("emissions", 100 * sum(shares) / len(shares), unit="% of the limits")
+
+    initial = cs.steady_state(model)
+    like_manca = cs.optimize(model, maximize="profit", limits=LIMITS, free=MANCAS_INPUTS)
+    best = cs.optimize(model, maximize="profit", limits=LIMITS, starts=starts)
+    points = {
+        "Initial": initial,
+        "Published optimum": PUBLISHED_OPTIMUM,
+        "Manca's inputs": like_manca,
+        "All inputs": best,
+    }
+
+    sludge = Waste(heating_value=13.0, moisture=70.0, chlorine=0.1, sulphur=1.0, fee=sludge_fee)
+    blending = cs.plants.incinerator(second_waste=sludge).with_values(prices)
+    blend = cs.optimize(blending, maximize="profit", limits=LIMITS)
+    front, blends = trade_off(model, best), by_blend(blending, blend)
+
+    report = cs.Report()
+    report.add_figure("Limits", windows(points), caption="Where each point lies between its two limits.")
+    report.add_figure(
+        "Alternatives",
+        alternatives(front, blends, blend),
+        caption="Emissions are the mean of NOx, ammonia, SO2, HCl and CO, each over its limit.",
+    )
+    report.add_table("Operating points", side_by_side(points, best))
+    active = best.to_frame().loc[list(best.active), ["value", "unit", "active", "marginal value"]]
+    report.add_table(
+        "Active limits", active, caption="The marginal value is in EUR/h for each unit that the limit rises."
+    )
+    report.add_table("Profit against emissions", front.round(2))
+    report.add_results(
+        {
+            "initial profit (EUR/h)": initial["profit"],
+            "profit with Manca's inputs (EUR/h)": like_manca.objective,
+            "profit with all inputs (EUR/h)": best.objective,
+            "waste with Manca's inputs (kg/h)": like_manca["waste"],
+            "waste with all inputs (kg/h)": best["waste"],
+            "starts that reach the optimum": int(best.local_optima["starts"].iloc[0]),
+            "best share of sludge (%)": blend["blend"],
+            "profit with sludge (EUR/h)": blend.objective,
+        }
+    )
+    return report
+
+
+def trade_off(model: cs.Model, best: cs.Solution) -> pd.DataFrame:
+    """The most profit for each cap on the emissions, down to nearly the least that is possible."""
+    least = cs.optimize(model, minimize="emissions", limits=LIMITS, start=best)["emissions"]
+    rows, point = [], best
+    for cap in least + (best["emissions"] - least) * np.geomspace(1, 0.003, 20):
+        point = cs.optimize(
+            model, maximize="profit", limits={**LIMITS, "emissions": (None, cap)}, start=point
+        )
+        rows.append({name: point[name] for name in ("emissions", "profit", "waste", *POLLUTANTS)})
+    return pd.DataFrame(rows).set_index("emissions")
+
+
+def by_blend(model: cs.Model, best: cs.Solution) -> pd.Series:
+    """The most profit at each share of the second waste."""
+    shares = np.union1d(np.linspace(0, 36, 13), [best["blend"]])
+    found = [
+        cs.optimize(model, maximize="profit", limits=LIMITS, values={"blend": share}) for share in shares
+    ]
+    return pd.Series([point.objective for point in found], shares)
+
+
+def side_by_side(points: Mapping[str, Mapping[str, Any]], best: cs.Solution) -> pd.DataFrame:
+    described = best.to_frame()
+    names = [
+        *described.index[described["kind"] == "input"],
+        *PUBLISHED_OPTIMUM,
+        "furnace_temperature",
+        "profit",
+    ]
+    names = list(dict.fromkeys(names))
+    table = pd.DataFrame(
+        {title: [point.get(name) for name in names] for title, point in points.items()}, names
+    )
+    return table.astype(float).round(4).assign(unit=described["unit"])
+
+
+def windows(points: Mapping[str, Mapping[str, Any]]) -> Figure:
+    figure, axes = plt.subplots(figsize=(8.5, 4.8))
+    low, high = np.array([LIMITS[name] for name in WINDOWS]).T
+    rows = np.arange(len(WINDOWS))
+    for i, (title, point) in enumerate(points.items()):
+        place = (np.array([point[name] for name in WINDOWS]) - low) / (high - low)
+        axes.plot(place, rows + 0.16 * (i - 1.5), "osD^"[i], label=title)
+    for side in ((-0.35, 0), (1, 1.35)):
+        axes.axvspan(*side, color="0.5", alpha=0.22, lw=0)
+    axes.set_yticks(rows, list(WINDOWS.values()))
+    axes.set_xticks([0, 1], ["low limit", "high limit"])
+    axes.set(xlim=(-0.35, 1.35), ylim=(len(rows) - 0.5, -0.5))
+    figure.legend(loc="outside lower center", ncols=4)
+    return figure
+
+
+def alternatives(front: pd.DataFrame, blends: pd.Series, best: cs.Solution) -> Figure:
+    figure, (left, right) = plt.subplots(1, 2, figsize=(10, 4))
+    left.plot(front["profit"], "o-", ms=4)
+    left.set(title="The price of cleaner air", xlabel="Emissions (% of the limits)", ylabel="Profit (EUR/h)")
+    right.plot(blends)
+    right.plot(best["blend"], best["profit"], "o", label=f"best: {best['blend']:.1f} %")
+    right.set(title="Blending two wastes", xlabel="Sludge in the feed (mass %)", ylabel="Profit (EUR/h)")
+    right.legend()
+    return figure
