@@ -31,7 +31,16 @@ class Layout:
     flow_unit: str
     streams: dict[str, Line] = field(default_factory=dict)
     units: dict[str, Node] = field(default_factory=dict)
-    integrations: dict[str, list[tuple[str, bool]]] = field(default_factory=dict)  # (segment, is hot)
+    integrations: dict[str, int] = field(default_factory=dict)  # how many of each one's segments are hot
+
+    def in_order(self) -> list[str]:
+        """The streams by number if all are numbered, and otherwise as the units use and make them."""
+        if all(name.isdecimal() for name in self.streams):
+            return sorted(self.streams, key=int)
+        names = []
+        for node in self.units.values():
+            names += [name for name in node.inlets if self.streams[name].source is None] + node.outlets
+        return list(dict.fromkeys([*names, *self.streams]))
 
 
 def layout_of(model: Model) -> Layout:

@@ -4,13 +4,13 @@ import math
 from dataclasses import replace
 from typing import Any
 
-from controlsim.flowsheet.components import Component, R
+from controlsim.flowsheet.components import STANDARD, Component, R
 from controlsim.model.errors import DataError
 from controlsim.model.extras import require
 
 
 def look_up(name: str) -> Component:
-    """Heat capacities and Antoine constants are those of Poling et al. (2001), and most of the rest the CRC's."""
+    """Heat capacities and Antoine constants are Poling's, latent heats the CRC's, and densities the VDI's."""
     chemicals = require("chemicals", "properties", "Looking a component up")
     try:
         if not isinstance(name, str) or not name.strip():
@@ -25,11 +25,8 @@ def look_up(name: str) -> Component:
     gas = _row(heat_capacities, cas, "a0", "a1", "a2", "a3", "a4")
     liquid = _row(heat_capacities, cas, "Cpl") or _row(chemicals.heat_capacity.CRC_standard_data, cas, "Cpl")
     antoine = _row(chemicals.vapor_pressure.Psat_data_AntoinePoling, cas, "A", "B", "C")
-    volume = _row(chemicals.volume.rho_data_COSTALD, cas, "Vchar", "omega_SRK")
-    critical = chemicals.Tc(cas)
-    density = None
-    if volume and critical and critical > 298.15:
-        density = 1e-3 * found.MW / chemicals.volume.COSTALD(298.15, critical, *volume)
+    volume = _row(chemicals.volume.rho_data_VDI_PPDS_2, cas, "Tc", "rhoc", "A", "B", "C", "D")
+    density = chemicals.volume.volume_VDI_PPDS(STANDARD, *volume) if volume and volume[0] > STANDARD else None
     component = Component(
         name,
         molar_mass=found.MW,

@@ -1,6 +1,6 @@
 """Flash drums and separators."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -21,6 +21,7 @@ def flash(
     pressure: Expression = None,
     temperature: Expression = None,
     duty: Expression = None,
+    k_values: Callable[[Stream], Expression] | None = None,
     outlets: Sequence[Outlet] | None = None,
 ) -> tuple[Stream, Stream]:
     """Bring a stream to a vapour and a liquid at equilibrium. It is adiabatic unless specified otherwise.
@@ -33,6 +34,7 @@ def flash(
         pressure: In bar. By default it is the inlet's.
         temperature: In K. The model then gains `<name>.duty`.
         duty: The heat added, in kW.
+        k_values: A function from the liquid to each component's ratio `y / x`, in place of Raoult's law.
         outlets: Their names or recycles, by default `<name>.vapour` and `<name>.liquid`.
 
     Returns:
@@ -43,7 +45,9 @@ def flash(
     names = unit._names(outlets, ("vapour", "liquid"))
     pressure = inlet.P if pressure is None else _column(pressure, f"The pressure of {name!r}")
     rough = inlet.T if temperature is None else _column(temperature, f"The temperature of {name!r}")
-    inside = replace(inlet, T=rough, P=pressure)
+    inside = replace(inlet, T=rough, P=pressure, phase="liquid")
+    if k_values is not None:
+        vars(inside)["K"] = _k_values(k_values, inside, name)
     share = ca.fmin(ca.fmax(inside._rough_quality(), 0.02), 0.98)
     x, y = (part / ca.sum1(part) for part in inside._phases(share))
 
@@ -52,7 +56,8 @@ def flash(
     guess = {"F": (1 - share) * inlet.F, "x": x}
     liquid = unit.outlet(names[1], temperature=vapour.T, pressure=vapour.P, phase="liquid", guess=guess)
     unit.material_balance()
-    unit.equation(vapour.x, liquid.K * liquid.x, name="phase equilibrium")
+    K = liquid.K if k_values is None else _k_values(k_values, liquid, name)
+    unit.equation(vapour.x, K * liquid.x, name="phase equilibrium")
     if temperature is not None:
         duty = unit.variable(
             "duty", vapour.enthalpy_flow + liquid.enthalpy_flow - inlet.enthalpy_flow, unit="kW"
@@ -61,6 +66,12 @@ def flash(
         duty = unit.specification("duty", duty, unit="kW")
     unit.energy_balance(0.0 if duty is None else duty)
     return vapour, liquid
+
+
+def _k_values(function: Callable[[Stream], Expression], liquid: Stream, name: str) -> Expression:
+    if not callable(function):
+        raise ModelError(f"The k_values of {name!r} must be a function of the liquid stream.")
+    return by_component(function(liquid), liquid.components, f"The k_values of {name!r}")
 
 
 def separator(

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import casadi as ca
 import numpy as np
@@ -24,6 +25,7 @@ class Block:
     title: str
     guesses: dict[str, Expression] = field(default_factory=dict)
     residuals: list[Expression] = field(default_factory=list)
+    holdups: dict[int, Expression] = field(default_factory=dict)  # of the residuals that are balances
     is_tear: bool = False  # a recycle's first guess, which the unit that makes it then replaces
 
 
@@ -105,7 +107,7 @@ class _Step:
         if residuals.numel() != self._own.size:
             names = checks.listing(system.catalogue.elements[i] for i in self._own) or "none"
             raise ModelError(
-                f"{block.title.capitalize()[0]}{block.title[1:]} has {residuals.numel()} equations for its "
+                f"There are {residuals.numel()} equations in {block.title} for its "
                 f"{self._own.size} unknowns ({names}). Give a unit one equation for each; an equation that ties "
                 "units together belongs to the flowsheet."
             )
@@ -123,7 +125,7 @@ class _Step:
         if self._is_solved and self._polish(point):
             return True
         self._guess(point)
-        self._is_solved = self._polish(point) or self._descend(point)
+        self._is_solved = self._polish(point) or self._relax(point) or self._descend(point)
         return self._is_solved
 
     def explain(self, point: Array) -> str:
@@ -143,6 +145,34 @@ class _Step:
         if root.converged:
             point[self._own] = root.values
         return root.converged
+
+    @cached_property
+    def _euler(self) -> tuple[Newton, Buffered]:
+        """An implicit step of a stirred tank that holds one residence time of the unit's outlets."""
+        unknowns, given, residuals = self._equations
+        block = self._block
+        holdups = ca.vertcat(
+            *(block.holdups.get(i, ca.SX(r.numel(), 1)) for i, r in enumerate(block.residuals))
+        )
+        before, step = ca.SX.sym("before", holdups.numel()), ca.SX.sym("step")
+        lag = residuals - (holdups - before) / step
+        newton = Newton(unknowns, ca.vertcat(given, before, step), lag, self._scale, tolerance=1e-7)
+        return newton, Buffered(ca.Function("holdups", [unknowns, given], [ca.densify(holdups)]))
+
+    def _relax(self, point: Array) -> bool:
+        """Let the unit start up from the guess. This follows a reactor through ignition, where Newton cannot."""
+        if not self._block.holdups:
+            return False
+        newton, holdups = self._euler
+        values, held, step = point[self._own], point[self._given], 0.1
+        for _ in range(150):
+            given = np.r_[held, holdups(values, held)[0], step]
+            root = newton.solve(values, given, self._lower, self._upper, iterations=10)
+            values, step = (root.values, 2 * step) if root.converged else (values, step / 4)
+            if not 1e-7 < step < 1e3:
+                break
+        point[self._own] = values
+        return self._polish(point)
 
     def _descend(self, point: Array) -> bool:
         """Where Newton's method fails from the guess, a trust region often gets near enough for it."""

@@ -124,12 +124,16 @@ class Unit:
                 f"The streams of {self.name!r} hold different components, so they have no one balance."
             )
         entering, leaving = (sum(s.flows for s in side) for side in (self.inlets, self.outlets))
-        self.equation(entering + made, leaving, name="material balance")
+        self._balance(entering + made, leaving, "material balance")
 
     def energy_balance(self, added: Expression = 0.0) -> None:
         """State that the enthalpy that enters, and the heat and work `added` (kW), leave."""
         entering, leaving = (sum(s.enthalpy_flow for s in side) for side in (self.inlets, self.outlets))
-        self.equation(entering + added, leaving, name="energy balance")
+        self._balance(entering + added, leaving, "energy balance")
+
+    def _balance(self, gained: Expression, leaving: Expression, name: str) -> None:
+        self.equation(gained, leaving, name=name)
+        self._block.holdups[len(self._block.residuals) - 1] = leaving
 
     def _facts(self, name: str, unit: str, bounds: Range, label: str) -> tuple[str, str, Range, str]:
         return f"{self.name}.{name}", unit, bounds, label or f"{name.replace('_', ' ')} of {self.name}"
