@@ -1,41 +1,12 @@
 """The extended Kalman filter."""
 
-from dataclasses import dataclass
-
-import numpy as np
-
-from controlsim.control.estimator import Estimator
-from controlsim.control.timeline import Node
+from controlsim.control.filter import Filter
 from controlsim.model import checks
-from controlsim.model.errors import SolveError
 from controlsim.model.model import Model
-from controlsim.model.types import Array, Values
-from controlsim.numerics.kalman import Belief
+from controlsim.model.types import Values
 
 
-@dataclass(frozen=True)
-class _Linear:
-    """A function of the free places, linearised at `origin`. It holds while the known data match `key`."""
-
-    key: object
-    origin: Array
-    value: Array
-    slopes: Array
-
-    def __call__(self, free: Array) -> Array:
-        return self.value + self.slopes @ (free - self.origin)
-
-
-@dataclass
-class _Work:
-    """The filter at a node. It is kept so that a late reading costs linear algebra, but no new integration."""
-
-    prior: Belief
-    point: _Linear | None = None
-    span: _Linear | None = None
-
-
-class EKF(Estimator):
+class EKF(Filter):
     """The extended Kalman filter: estimates states, disturbances and parameters from the model's sensors.
 
     Give it to `MPC(feedback=...)` or `simulate(controller=...)`, call `step` yourself, or `run` it over a record.
@@ -75,65 +46,3 @@ class EKF(Estimator):
     ) -> None:
         self._tolerance = checks.positive(tolerance, "tolerance")
         super().__init__(model, process_noise, estimate, start, start_sigma)
-
-    def _update(self, changed: int) -> tuple[Array, Array, int]:
-        timeline, nodes = self._timeline, self._timeline.nodes
-        belief = nodes[changed].work.prior if changed else self._first
-        for i in range(changed, len(nodes)):
-            node = nodes[i]
-            node.work = node.work or _Work(belief)
-            node.work.prior = belief
-            belief = self._correct(node, belief)
-            if node is not nodes[-1]:
-                belief = self._predict(node, nodes[i + 1], belief)
-        del nodes[: timeline.before(nodes[-1].time - timeline.reach)]
-        self._first = nodes[0].work.prior
-        return *self._report(nodes[-1], belief), 0
-
-    def _correct(self, node: Node, belief: Belief) -> Belief:
-        layout, work, seen = self._layout, node.work, self._timeline.seen(node)
-        if node.places:
-            free = layout.inside(belief.mean)[layout.columns(node)]
-            try:
-                if work.point is None or work.point.key != seen.tobytes():
-                    work.point = self._linearise(node, seen, free)
-                sigma = self._timeline.sigma[node.places]
-                misses = (node.readings - work.point(belief.mean[layout.columns(node)])[node.places]) / sigma
-                slopes = layout.widen(work.point.slopes[node.places], node) / sigma[:, None]
-                self._require_finite(node, misses + slopes.sum(axis=1))
-                belief = belief.corrected(slopes, misses)
-            except SolveError as error:
-                self._trouble = f"{error} The readings were passed over."
-        return Belief(layout.inside(belief.mean), belief.root)
-
-    def _predict(self, node: Node, following: Node, belief: Belief) -> Belief:
-        layout, work = self._layout, node.work
-        free, key = belief.mean[layout.columns(node)], (following.time, node.given.tobytes())
-        if work.span is None or work.span.key != key:
-            try:
-                work.span = _Linear(key, free, *self._integrate(node, following.time - node.time, free))
-            except SolveError as error:
-                self._trouble = f"{error} The states were held over the sample."
-                work.span = _Linear(key, free, free[: layout.nx], np.eye(layout.nx, free.size))
-        ends_sample = following.held is not None
-        mean, slopes = layout.step(
-            belief.mean, work.span(free), layout.widen(work.span.slopes, node), ends_sample
-        )
-        return belief.moved(mean, slopes, layout.noise if ends_sample else None)
-
-    def _integrate(self, node: Node, duration: float, free: Array) -> tuple[Array, Array]:
-        """The states at the end of a span, and their slopes from the mean of the Jacobians at its two ends."""
-        linear, states = self._slopes, self._system.x
-        point = self._complete(node, node.given, free)
-        rates, slopes, _ = linear.at(node.time, point)
-        if linear.affine:
-            change, slopes = linear.flow(rates, slopes, duration)
-            return point[states] + change, slopes
-        self._integrator.advance(node.time, duration, point)
-        self._point = point
-        slopes = (slopes + linear.at(node.time + duration, point)[1]) / 2
-        return point[states], linear.flow(0 * rates, slopes, duration)[1]
-
-    def _linearise(self, node: Node, given: Array, free: Array) -> _Linear:
-        point = self._complete(node, given, free)
-        return _Linear(given.tobytes(), free, point, self._slopes.at(node.time, point)[2])

@@ -1,5 +1,6 @@
 """What the EKF and the MHE share: their arguments, their results, and running over a record."""
 
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 from time import perf_counter
@@ -19,6 +20,7 @@ from controlsim.model.types import Array, Indices, Values
 from controlsim.model.variables import COMPUTED, Catalogue, Kind
 from controlsim.numerics.integrator import Integrator
 from controlsim.numerics.kalman import Belief
+from controlsim.numerics.observability import hidden
 from controlsim.numerics.slopes import Slopes
 from controlsim.results.run import Run, StepRecord
 from controlsim.results.solution import Solution
@@ -72,6 +74,7 @@ class Estimator(Block):
         self._system = system = system_of(model)
         diagnosis.require_index_one(system)
         catalogue = system.catalogue
+        self._low, self._high = catalogue.lower, catalogue.upper
         self._noise = np.zeros(catalogue.size)
         self._assign(self._noise, process_noise, "process_noise", ("state",))
         self._estimated = self._assign(self._noise, estimate, "estimate", _UNKNOWN)
@@ -90,6 +93,7 @@ class Estimator(Block):
         self._guessed = catalogue.assign(self._guess, start, "start")
         own = {catalogue.variable(catalogue.elements[i]).name for i in self._estimated}
         self._shown = catalogue.names(*COMPUTED) + [name for name in catalogue if name in own]
+        self._checked = False  # for what the sensors cannot reveal
         self.reset()
 
     def reset(self, start: Values | None = None) -> None:
@@ -106,7 +110,7 @@ class Estimator(Block):
         self._first = Belief(point[layout.places], np.diag(self._doubt[layout.places]))
         self._point = point  # the latest estimate, and the guess of the next algebraic variables
         self._latest: Estimate | None = None
-        self._trouble, self._warned = "", False
+        self._warned = False
         self.last_step = None
 
     def step(self, t: float, measured: Values, setpoints: Values | None = None) -> Estimate:
@@ -124,11 +128,14 @@ class Estimator(Block):
             self._begin()
         if self._timeline.echoes.size and self._keep_more_lags():
             changed = 0
-        self._trouble = ""
+        self._trouble, self._iterations, self._fell_back = "", 0, False
         with np.errstate(all="ignore"):
-            self._point, sigma, iterations = self._update(changed)
+            mean, covariance = self._update(changed)
+            self._point, sigma = self._report(self._timeline.nodes[-1], mean, covariance)
         status = "failed" if self._trouble else "ok"
-        self.last_step = StepRecord(t, name, status, iterations=iterations, message=self._trouble)
+        self.last_step = StepRecord(
+            t, name, status, fallback=self._fell_back, iterations=self._iterations, message=self._trouble
+        )
         if self._trouble and not self._warned:
             self._warned = True
             warn(f"The {name} failed at t = {t:g}. {self._trouble} Later failures are only in the run's log.")
@@ -174,6 +181,15 @@ class Estimator(Block):
             steps=steps,
         )
 
+    def unobservable(self) -> list[str]:
+        """The states and estimated variables that the sensors cannot reveal, near the latest estimate.
+
+        Their estimates rest on the model and the first guess alone. The test is of the linearised model, so a
+        parameter that is named here may still show when the plant is moved.
+        """
+        nodes = self._timeline.nodes
+        return self._hidden(nodes[-1].time if nodes else 0.0, self._point, lasting=False)
+
     def __repr__(self) -> str:
         names = checks.listing(self._system.catalogue.elements[i] for i in self._estimated)
         also = f" and {names}" if names else ""
@@ -182,8 +198,8 @@ class Estimator(Block):
     def __getstate__(self) -> dict[str, Any]:
         return {key: value for key, value in self.__dict__.items() if key not in self._UNPICKLED}
 
-    def _update(self, changed: int) -> tuple[Array, Array, int]:
-        """The newest point, its standard deviations and the iterations taken. Trouble goes in `_trouble`."""
+    def _update(self, changed: int) -> tuple[Array, Array]:
+        """The vector at the newest node, and its covariance. Trouble goes in `_trouble`."""
         raise NotImplementedError
 
     def _complete(self, node: Node, given: Array, free: Array) -> Array:
@@ -193,10 +209,10 @@ class Estimator(Block):
         self._integrator.complete(node.time, point)
         return point
 
-    def _report(self, node: Node, belief: Belief) -> tuple[Array, Array]:
+    def _report(self, node: Node, mean: Array, covariance: Array) -> tuple[Array, Array]:
         """The whole point at a node, and its standard deviations."""
         layout, given = self._layout, self._timeline.seen(node)
-        free = belief.mean[layout.columns(node)]
+        free = mean[layout.columns(node)]
         try:
             point = self._complete(node, given, free)
             slopes = self._slopes.at(node.time, point)[2]
@@ -205,8 +221,8 @@ class Estimator(Block):
             point, slopes = self._point.copy(), np.full((given.size, free.size), np.nan)
             point[self._system.v], slopes[self._system.v] = given[self._system.v], 0.0
             point[layout.free], slopes[layout.free] = free, np.eye(free.size)
-        spread = layout.widen(slopes, node) @ belief.root
-        return point, np.sqrt((spread * spread).sum(axis=1))
+        slopes = layout.widen(slopes, node)
+        return point, np.sqrt(np.maximum((slopes @ covariance * slopes).sum(axis=1), 0.0))
 
     def _require_finite(self, node: Node, predictions: Array) -> None:
         if not (finite := np.isfinite(predictions)).all():
@@ -227,6 +243,35 @@ class Estimator(Block):
         except Exception:
             self._timeline.nodes.clear()
             raise
+        if not self._checked:
+            self._checked = True
+            self._warn_of_hidden(node.time)
+
+    def _warn_of_hidden(self, t: float) -> None:
+        """Warn of errors that neither show nor die away, unless that is an accident of the starting point."""
+        system, nudged = self._system, self._point.copy()
+        moved = np.r_[system.x, self._timeline.inputs, self._estimated]
+        nudged[moved] += 1e-2 * system.scale[moved] * np.random.default_rng(0).uniform(0.5, 1.0, moved.size)
+        system.settle_delays(nudged)
+        with suppress(SolveError):
+            if (names := self._hidden(t, self._point, lasting=True)) and self._hidden(
+                t, nudged, lasting=True
+            ):
+                warn(
+                    f"The sensors cannot reveal {checks.listing(names)} while the plant stays where it is, so the "
+                    f"{type(self).__name__} may keep an error there. Add a sensor, or estimate less."
+                )
+
+    def _hidden(self, t: float, point: Array, *, lasting: bool) -> list[str]:
+        system, point = self._system, point.copy()
+        layout, blank = self._lay_out(0), Node(t, 0, point, 0 * self._timeline.echoes)
+        self._integrator.complete(t, point)
+        _, rates, slopes = self._slopes.at(t, point)
+        dynamics = np.zeros((layout.size, layout.size))
+        dynamics[system.x] = layout.widen(rates, blank) * layout.scale / layout.scale[system.x, None]
+        sensed = layout.widen(slopes[np.isfinite(self._timeline.sigma)], blank) * layout.scale
+        found = hidden(dynamics, np.nan_to_num(sensed, posinf=0.0, neginf=0.0), lasting=lasting)
+        return [system.catalogue.elements[i] for i in layout.places[found]]
 
     def _keep_more_lags(self) -> bool:
         """Lengthen the layout if a dead time now spans more samples than it keeps."""
@@ -240,7 +285,9 @@ class Estimator(Block):
     def _lay_out(self, lags: int) -> Layout:
         size = self._system.nx + self._estimated.size + lags
         checks.within_size(size, MOST_ESTIMATED, "The number of values to estimate", "Use a coarser model.")
-        return Layout(self._system, self._estimated, self._timeline.echoes, self._noise, lags)
+        return Layout(
+            self._system, self._estimated, self._timeline.echoes, self._noise, (self._low, self._high), lags
+        )
 
     def _assign(self, target: Array, sigmas: Values | None, what: str, kinds: tuple[Kind, ...]) -> Indices:
         places = self._system.catalogue.assign(target, sigmas, what, kinds)

@@ -14,6 +14,7 @@ class Layout:
         estimated: The places of the estimated disturbances and parameters in a point.
         echoes: The places of their delayed copies.
         noise: The standard deviation a sample, at each place of a point.
+        bounds: The low and the high bound of each place of a point.
         lags: For how many samples past values are kept.
 
     Attributes:
@@ -24,7 +25,15 @@ class Layout:
         lower, upper: The bounds, drawn in a little because roots and logarithms have no slope on them.
     """
 
-    def __init__(self, system: System, estimated: Indices, echoes: Indices, noise: Array, lags: int) -> None:
+    def __init__(
+        self,
+        system: System,
+        estimated: Indices,
+        echoes: Indices,
+        noise: Array,
+        bounds: tuple[Array, Array],
+        lags: int,
+    ) -> None:
         self.nx, self.lags = system.nx, lags
         present = np.concatenate([np.arange(system.nx), estimated])
         source_of = {place: source for place, source, _ in system.delays}
@@ -40,7 +49,7 @@ class Layout:
         self.unit = np.eye(self.size)
         self.noise = (self.unit[:, self._present] * noise[present])[:, noise[present] > 0]
         self.scale = system.scale[self.places]
-        lower, upper = system.catalogue.lower[self.places], system.catalogue.upper[self.places]
+        lower, upper = bounds[0][self.places], bounds[1][self.places]
         margin = np.minimum(1e-9 * self.scale, (upper - lower) / 2)
         self.lower, self.upper = lower + margin, upper - margin
 

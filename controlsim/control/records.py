@@ -32,8 +32,10 @@ class Record:
         if isinstance(source, Run):
             self.time = source.time
             self.inputs = {name: source[name] for name in inputs if name in source}
+            given = [name for name in sensed if catalogue.variable(name).kind == "disturbance"]
+            self.sensed = {name: source[name] for name in given if name in source}
             readings = source.measured or source
-            self.sensed = {name: readings[name] for name in sensed if name in readings}
+            self.sensed |= {name: readings[name] for name in sensed if name in readings}
             self._before = {name: source._before[0, source._catalogue.scalar(name)] for name in self.inputs}
         elif hasattr(source, "columns") and hasattr(source, "index"):
             self.time = _time(source, catalogue.time_unit)
@@ -76,6 +78,11 @@ class Record:
             points[:, catalogue.scalar(name)] = column
         columns = {name: points[:, catalogue.place(name)].copy() for name in self._system.sensors}
         return {name: column for name, column in columns.items() if np.isfinite(column).any()}
+
+    def last_inputs(self, before: Array) -> Array:
+        """The inputs of the last row, which no sample tells of. Where one is missing, it stays as `before`."""
+        moves = np.array([column[-1] for column in self.inputs.values()])
+        return np.where(np.isnan(moves), before, moves)
 
     def apply_moves(self, points: Array, integrator: Integrator) -> None:
         """Turn points from just before each row's move into the rows of a `Run`."""

@@ -10,7 +10,6 @@ from bisect import bisect_right
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from operator import attrgetter
-from typing import Any
 
 import numpy as np
 
@@ -18,6 +17,7 @@ from controlsim.model import checks
 from controlsim.model.errors import DataError
 from controlsim.model.system import System
 from controlsim.model.types import Array, Indices, Values
+from controlsim.numerics.kalman import Belief, Linear
 
 EXACT_SENSOR = 1e-4  # the sigma that stands in for zero, as a share of the variable's scale
 _TIME = attrgetter("time")
@@ -33,7 +33,9 @@ class Node:
             estimated, `origins` holds the sample that it repeats.
         held: At a sample, the inputs up to it, which its readings belong to. None between samples.
         places, readings: What was read of the plant at this instant.
-        work: What an estimator keeps here.
+        prior, point, span: The filter's belief before the readings, and its linear models of the readings and the
+            span. With these kept, a late reading costs linear algebra but no new integration.
+        guess: The MHE's last solution here.
     """
 
     time: float
@@ -43,7 +45,10 @@ class Node:
     held: Array | None = None
     places: list[int] = field(default_factory=list)
     readings: list[float] = field(default_factory=list)
-    work: Any = None
+    prior: Belief | None = None
+    point: Linear | None = None
+    span: Linear | None = None
+    guess: Array | None = None
 
 
 class Timeline:
@@ -91,7 +96,7 @@ class Timeline:
             elif place in self._known:
                 self._set(place, value, t - sensor.delay)
             else:
-                node = self.nodes[self._cut(t - sensor.delay)] if sensor.delay else last
+                node = self.nodes[self.cut(t - sensor.delay)] if sensor.delay else last
                 node.places.append(place)
                 node.readings.append(value)
         last.held = last.given[inputs].copy()
@@ -134,16 +139,16 @@ class Timeline:
     def _set(self, place: int, value: float, since: float) -> None:
         """Let a given variable have `value` from `since` on."""
         if self.echoes.size and place in self.echoes:
-            for node in self.nodes[self._cut(since) :]:
+            for node in self.nodes[self.cut(since) :]:
                 node.origins[self.echoes == place] = value
         elif value != self.nodes[-1].given[place]:
-            for node in self.nodes[self._cut(since) :]:
+            for node in self.nodes[self.cut(since) :]:
                 node.given[place] = value
             for copy, source, delay in self._system.delays:
                 if source == place:
                     heapq.heappush(self._pending, (since + delay, copy, value))
 
-    def _cut(self, t: float) -> int:
+    def cut(self, t: float) -> int:
         """The node at `t`, made if need be, and noted as changed."""
         i = self.before(t)
         self._changed, node = min(self._changed, i), self.nodes[i]

@@ -39,6 +39,19 @@ class Belief:
         return Belief(mean, root)
 
 
+@dataclass(frozen=True)
+class Linear:
+    """A function of the free places, linearised at `origin`. It holds while the known data match `key`."""
+
+    key: object
+    origin: Array
+    value: Array
+    slopes: Array
+
+    def __call__(self, free: Array) -> Array:
+        return self.value + self.slopes @ (free - self.origin)
+
+
 def _triangular(array: Array) -> Array:
     """A lower triangular matrix with the same `array @ array.T`."""
     factored = lapack.dgeqrf(array.T, lwork=32 * len(array))[0][: min(array.shape)].T

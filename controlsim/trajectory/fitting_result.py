@@ -1,0 +1,159 @@
+"""What `fit` returns."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from controlsim.model import checks
+from controlsim.model.errors import ModelError
+from controlsim.model.model import Model
+from controlsim.model.types import Array, Value
+from controlsim.results.run import Run
+from controlsim.results.solution import UnknownName
+from controlsim.results.style import COLOURS, INK, axis_title, literal, styled, time_title
+from controlsim.results.writing import PathLike, write_csv
+from controlsim.trajectory.fitting_statistics import Uncertainty
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+_MOST_PANELS = 8
+
+
+@dataclass(frozen=True)
+class Readings:
+    """Columns with an entry for each reading."""
+
+    run: list[str]
+    time: Array
+    name: list[str]
+    measured: Array
+    fitted: Array
+    sigma: Array
+
+
+class Fit(Mapping[str, Value]):
+    """The fitted values by name. A starting state of one of several records has a key such as `"h (run 2)"`.
+
+    Attributes:
+        model: A copy of the model with the fitted parameters.
+        sigma: The standard deviation of each value. It is infinite where the data do not determine one.
+        intervals: The confidence interval `(low, high)` of each.
+        indistinguishable: Tuples of the names that the data cannot, or can hardly, tell apart.
+        misfit: The root mean square of the residuals, in sigmas. It is near 1 if only noise is left.
+        runs: The fitted model's run for each record, by name, with the record's readings in `measured`.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        units: dict[str, str],
+        uncertainty: Uncertainty,
+        runs: dict[str, Run],
+        readings: Readings,
+    ) -> None:
+        self.model, self.runs, self.misfit = model, runs, uncertainty.misfit
+        self._units, self._uncertainty, self._readings = units, uncertainty, readings
+        labels, values, half = list(units), uncertainty.values, uncertainty.half_width
+        self._values = dict(zip(labels, values.tolist(), strict=True))
+        self.sigma = dict(zip(labels, uncertainty.sigma.tolist(), strict=True))
+        ends = zip((values - half).tolist(), (values + half).tolist(), strict=True)
+        self.intervals = dict(zip(labels, ends, strict=True))
+        self.indistinguishable = [tuple(labels[i] for i in group) for group in uncertainty.groups]
+
+    def __getitem__(self, name: str) -> Value:
+        if name in self._values:
+            return self._values[name]
+        variable = self.model.variables.get(name)
+        if variable is None or not self._values.keys() >= set(variable.elements):
+            raise UnknownName(f"{name!r} was not fitted. {checks.suggestion(name, self._values)}")
+        return np.array([self._values[element] for element in variable.elements])
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._values)
+
+    def __len__(self) -> int:
+        return len(self._values)
+
+    @property
+    def correlations(self) -> "pd.DataFrame":
+        """The correlation of the errors of each pair. Near 1 or -1, one can make up for the other."""
+        import pandas as pd
+
+        return pd.DataFrame(
+            self._uncertainty.correlations, index=pd.Index(self, name="name"), columns=list(self)
+        )
+
+    @property
+    def residuals(self) -> "pd.DataFrame":
+        """A row for each reading: its `run`, `time`, `name`, `measured`, `fitted`, `sigma` and `residual`.
+
+        The time is that of the plant when the sample was taken, and the residual is measured minus fitted.
+        """
+        import pandas as pd
+
+        readings = self._readings
+        return pd.DataFrame({**vars(readings), "residual": readings.measured - readings.fitted})
+
+    def to_frame(self) -> "pd.DataFrame":
+        """A row for each fitted value, with its sigma, the `low` and `high` ends of its interval, and its unit."""
+        import pandas as pd
+
+        rows = [
+            (name, self[name], self.sigma[name], *self.intervals[name], self._units[name]) for name in self
+        ]
+        return pd.DataFrame(rows, columns=["name", "value", "sigma", "low", "high", "unit"]).set_index("name")
+
+    def to_csv(self, path: PathLike) -> None:
+        """Write `to_frame()` to a file."""
+        write_csv(self.to_frame(), path)
+
+    def plot(self, names: list[str] | None = None, *, title: str = "") -> "Figure":
+        """Draw the readings with the fitted curves, and the residuals beside them. By default, of up to 8 sensors."""
+        import matplotlib.pyplot as plt
+
+        residuals, catalogue = self.residuals, self.model._catalogue()
+        read = list(residuals["name"].unique())
+        names = read[:_MOST_PANELS] if names is None else checks.names(names, "names")
+        for name in names:
+            checks.choice(name, read, "A sensor to plot")
+        if not 0 < len(names) <= _MOST_PANELS:
+            raise ModelError(f"A figure of a fit takes 1 to {_MOST_PANELS} sensors, not {len(names)}.")
+        with styled():
+            size = (11, 1.1 + 2.3 * len(names))
+            figure, grid = plt.subplots(
+                len(names), 2, sharex=True, squeeze=False, figsize=size, width_ratios=[3, 2]
+            )
+            for name, (curves, errors) in zip(names, grid, strict=True):
+                for k, (label, run) in enumerate(self.runs.items()):
+                    own = residuals[(residuals["name"] == name) & (residuals["run"] == label)]
+                    colour, alone = COLOURS[k % len(COLOURS)], len(self.runs) == 1
+                    curves.plot(
+                        run.time, run[name], color=colour, label="fitted" if alone else literal(label)
+                    )
+                    curves.plot(own["time"], own["measured"], ".", color=colour, ms=4, alpha=0.6)
+                    errors.plot(own["time"], own["residual"] / own["sigma"], ".", color=colour, ms=4)
+                errors.axhspan(
+                    -2, 2, color="0.5", alpha=0.15, lw=0, zorder=0, label="two standard deviations"
+                )
+                curves.plot([], [], ".", color=INK, ms=4, label="measured")
+                curves.set_title(axis_title(catalogue, name))
+                errors.set_title("Residual (standard deviations)")
+            for axes in grid[-1]:
+                axes.set_xlabel(time_title(catalogue))
+            entries = [*grid[0, 0].get_lines(), *grid[0, 1].patches]
+            shown = [entry for entry in entries if not str(entry.get_label()).startswith("_child")]
+            figure.legend(handles=shown, loc="outside lower center", ncols=min(len(shown), 5))
+            if title:
+                figure.suptitle(literal(title))
+        return figure
+
+    def __repr__(self) -> str:
+        level = f"{100 * self._uncertainty.confidence:g} % intervals"
+        return f"Fit of {self.model.name!r}, with {level}; misfit {self.misfit:.3g}\n{self.to_frame().to_string()}"
+
+    def _repr_html_(self) -> str:
+        return str(self.to_frame().to_html(max_rows=60, border=0))
