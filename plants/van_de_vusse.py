@@ -53,7 +53,7 @@ def van_de_vusse(*, operating_point: str = "best-yield") -> cs.Model:
     unmeasured disturbances.
 
     Args:
-        operating_point: `"best-yield"`, at the top of the curve of `cB` against `F`, or `"hot-feed"`.
+        operating_point: `"best-yield"`, near the top of the curve of `cB` against `F`, or `"hot-feed"`.
     """
     if operating_point not in OPERATING_POINTS:
         raise cs.ModelError(

@@ -34,6 +34,7 @@ def test_a_cascade_follows_its_transfer_function():
     exact = 2 - (fast * np.exp(slow * age) - slow * np.exp(fast * age)) / (fast - slow)
     assert run["T"] == pytest.approx(exact, abs=0.004)
     assert run["valve"][:50] == pytest.approx(4)
+    assert run.setpoints["flow"][[0, 50]] == pytest.approx([2, 4], abs=0.01)
 
 
 def test_a_cascade_catches_an_inner_disturbance_early():
