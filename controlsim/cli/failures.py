@@ -35,7 +35,7 @@ def guarded(command: Callable[..., None]) -> Callable[..., None]:
                 command(**arguments)
             except (typer.Exit, typer.BadParameter, BrokenPipeError):
                 raise
-            except (Exception, KeyboardInterrupt) as error:
+            except (Exception, KeyboardInterrupt, SystemExit) as error:
                 _fail(error)
 
     return wrapper

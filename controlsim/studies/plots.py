@@ -125,8 +125,11 @@ def _title(name: object) -> str:
 
 def _legend(figure: Figure, entries: dict[str, Any]) -> None:
     if entries:
-        across = max(1, int(9 * figure.get_figwidth()) // (max(map(len, entries)) + 4))
-        figure.legend(entries.values(), map(literal, entries), loc="outside lower center", ncols=across)
+        across = max(1, int(11 * figure.get_figwidth()) // (max(map(len, entries)) + 4))
+        labels = sorted(entries, key=lambda label: label in (_BAND, "setpoint"))
+        figure.legend(
+            [entries[x] for x in labels], map(literal, labels), loc="outside lower center", ncols=across
+        )
 
 
 def _spans_decades(values: Array) -> bool:

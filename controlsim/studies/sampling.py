@@ -24,11 +24,9 @@ def read_values(settings: Settings, key: str, text: str) -> Any:
     kinds = settings.kinds(key)
     if float in kinds or int in kinds:
         if call := _CALL.fullmatch(text):
-            return _distribution(
-                key, checks.choice(call[1], _DISTRIBUTIONS, "A distribution"), call[2].split(",")
-            )
+            return _distribution(key, call[1], call[2].split(","), settings.is_whole(key))
         if len(parts := text.split(":")) == 2:
-            return _distribution(key, "uniform", parts)
+            return _distribution(key, "uniform", parts, settings.is_whole(key))
         if len(parts) == 3:
             low, high, count = _numbers(key, parts)
             spaced = np.linspace(low, high, checks.count(count, f"The count of {key!r}", 2, MOST_CASES))
@@ -96,15 +94,18 @@ def _numbers(key: str, texts: list[str]) -> list[float]:
         ) from None
 
 
-def _distribution(key: str, name: str, texts: list[str]) -> Any:
+def _distribution(key: str, name: str, texts: list[str], whole: bool) -> Any:
     from scipy import stats
 
+    checks.choice(name, _DISTRIBUTIONS, "A distribution")
     if len(texts) != 2:
         raise DataError(f"For {key!r}, write uniform(low,high), loguniform(low,high) or normal(mean,sigma).")
     first, second = _numbers(key, texts)
     if name == "normal":
         return stats.norm(first, checks.positive(second, f"The sigma of {key!r}"))
     checks.positive(second - first, f"The high end of {key!r} less its low end")
+    if name == "uniform" and whole and first.is_integer() and second.is_integer():
+        return stats.randint(int(first), int(second) + 1)  # rounding would give each end half its share
     if name == "uniform":
         return stats.uniform(first, second - first)
     return stats.loguniform(checks.positive(first, f"The low end of {key!r}"), second)

@@ -111,4 +111,5 @@ def _save_item(item: Item, staging: Path, names: Names) -> dict[str, Any]:
         return part | {"file": file, "table": page.table_cells(item.content)}
     file = names.new(item.name, ".png")
     item.content.savefig(staging / file)
-    return part | {"file": file, "image": page.inline_image((staging / file).read_bytes())}
+    image = page.inline_image((staging / file).read_bytes())
+    return part | {"file": file, "image": image, "width": round(105 * item.content.get_figwidth())}

@@ -110,7 +110,7 @@ def _tamed(scores: Array) -> Array:
         return np.zeros_like(scores)
     median = np.median(finite)
     cap = median + 3 * (median - finite.min()) if median > finite.min() else finite.max() + 1
-    return np.where(np.isfinite(scores), np.minimum(scores, cap), cap)
+    return np.asarray(np.where(np.isfinite(scores), np.minimum(scores, cap), cap))
 
 
 def _unit(values: Array) -> Array:

@@ -131,7 +131,7 @@ def _read(key: str, text: str, kinds: list[Any]) -> Any:
         number = None
     if number is not None and math.isfinite(number):
         if int in kinds and number.is_integer():
-            return int(text) if text.strip().isdigit() else int(number)
+            return int(text) if text.strip().lstrip("+-").isdecimal() else int(number)
         if float in kinds:
             return number
     if bool in kinds and text.strip().lower() in _TRUTH:

@@ -1,0 +1,59 @@
+import json
+from pathlib import Path
+
+import pytest
+
+MODELS = """
+    import controlsim as cs
+
+    def tank(cells=1):
+        m = cs.Model("[bold]tank")
+        h = m.state("h", [2.0] * cells, unit="m", bounds=(0, 3))
+        m.derivative(h, -h)
+        m.output("volume", 7 * h[0], unit="m3")
+        return m
+"""
+
+
+def row(output, name):
+    return next(line.split() for line in output.splitlines() if line.split()[:1] == [name])
+
+
+def test_a_new_scenario_runs_and_is_never_overwritten(cli):
+    assert cli("new", "my-heater").exit_code == 0
+    assert row(cli("describe", "my-heater.py").stdout, "power")[1:6] == ["input", "60", "kW", "0", "150"]
+    result = cli("run", "my-heater.py")
+    assert result.exit_code == 0 and not result.stderr
+    results = json.loads(Path("output/my-heater/summary.json").read_text())["results"]
+    assert 0 < results["MPC IAE"] < results["PI IAE"]
+    Path("my-heater.py").write_text("mine")
+    assert "exists already" in cli("new", "my-heater.py").stderr
+    assert Path("my-heater.py").read_text() == "mine"
+
+
+@pytest.mark.parametrize("name", ['a"""b', "..", "con", "random", "controlsim", "x" * 300])
+def test_a_name_that_would_not_work_is_refused(cli, name):
+    assert cli("new", name).exit_code == 2
+    assert not list(Path().iterdir())
+
+
+def test_describe_finds_the_model_in_a_file(cli, script):
+    output = cli("describe", script(MODELS), "--set", "cells=4").stdout
+    assert "[bold]tank: 4 differential" in output
+    assert row(output, "h[4]") == ["h[4]", "state", "2", "m", "0", "3"]
+    assert row(output, "volume") == ["volume", "output", "14", "m3"]
+
+
+def test_describe_asks_which_of_several_models(cli, script):
+    name = script(MODELS + "\n    small, large = tank(), tank(9)")
+    assert "'small', 'large'" in cli("describe", name).stderr
+    assert "9 differential" in cli("describe", f"{name}:large").stdout
+    assert "Did you mean 'large'" in cli("describe", f"{name}:larg").stderr
+    assert "has no model" in cli("describe", script("x = 1")).stderr
+
+
+def test_describe_knows_the_plants_and_the_settings_of_scenarios(cli, script):
+    assert "wood-berry" in cli("describe").stdout
+    assert "steam 3 min" in cli("describe", "wood_berry").stdout
+    assert "Did you mean 'wood-berry'" in cli("describe", "woodberry").stderr
+    assert row(cli("describe", script("def run(*, gain=0.5): ...")).stdout, "gain") == ["gain", "0.5"]
