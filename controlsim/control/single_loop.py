@@ -48,10 +48,6 @@ class SingleLoop(Block):
         """1 if a limit kept it from following a higher setpoint at its last step, -1 if a lower, or else 0."""
         return 0
 
-    def _inner_setpoints(self) -> Values:
-        """The setpoints that were passed on within it at its last step."""
-        return {}
-
 
 def is_intermittent(system: System, name: str, what: str, kinds: Sequence[Kind]) -> bool:
     """Whether the sensor of `name` skips samples. There must be a sensor, unless it is an input."""
