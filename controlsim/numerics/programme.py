@@ -1,7 +1,8 @@
 """A nonlinear programme with equations and bounds: IPOPT from afar, and Newton's method from nearby."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -24,9 +25,11 @@ _IPOPT = {
     "ipopt.mu_init": 1e-2,
     "ipopt.bound_push": 1e-3,
     "ipopt.bound_frac": 1e-3,
-    "ipopt.honor_original_bounds": "yes",
+    "ipopt.bound_relax_factor": 0.0,  # a root or a logarithm has no value past its bound
+    "ipopt.mumps_permuting_scaling": 0,  # the default can give wrong inertias
     "ipopt.diverging_iterates_tol": 1e13,
 }
+DIVERGING = "Diverging_Iterates"
 _SETTLED = 1e-8  # a relative step, after which Newton's method is within rounding of the answer
 _SLACK = 1e-10  # how far a bound or the sign of a multiplier may be out by rounding
 _NEWTON_STEPS = 20
@@ -50,6 +53,7 @@ class Outcome:
     cost: float
     kkt: Kkt
     status: str = "solved"
+    iterations: int = 0
 
     @property
     def solved(self) -> bool:
@@ -98,7 +102,7 @@ class Programme:
         values, multipliers, fixed = values.clip(lower, upper), multipliers.copy(), lower == upper
         side = np.where(fixed, -1.0, side * np.isfinite(np.where(side < 0, lower, upper)))
         last = np.inf
-        for _ in range(_NEWTON_STEPS):
+        for count in range(_NEWTON_STEPS):
             values = np.where(side == 0, values, np.where(side < 0, lower, upper))
             here = self.at(values, multipliers, side, given)
             conditions = np.r_[np.where(side == 0, here.slopes, 0.0), here.residuals]
@@ -109,7 +113,7 @@ class Programme:
                     return None
                 pull = np.where(fixed, 0.0, side * np.nan_to_num(here.slopes))
                 if pull.max() <= _SLACK:
-                    return here if here.kkt.descent() is None else None
+                    return replace(here, iterations=count) if here.kkt.descent() is None else None
                 side[pull.argmax()], last = 0.0, np.inf
                 continue
             try:
@@ -150,11 +154,17 @@ class Programme:
         side = np.where(lower == upper, -1.0, np.sign(forces) * (np.abs(forces) > gap) * (gap < 1e-4))
         statistics = solver.statistics()
         status = "solved" if statistics["success"] else str(statistics["return_status"])
-        if status in ("solved", "Search_Direction_Becomes_Too_Small", "Restoration_Failed") and (
-            exact := self.follow(values, multipliers, side, given, lower, upper)
-        ):
-            return exact
-        return self.at(values, multipliers, side, given, status)
+        outcome = self.at(values, multipliers, side, given, status)
+        if status not in (
+            DIVERGING,
+            "Infeasible_Problem_Detected",
+        ):  # IPOPT may stall right beside the answer
+            outcome = self.follow(values, multipliers, side, given, lower, upper) or outcome
+        # Far out, a cost such as a logarithm has a slope within the tolerance, but still improves.
+        far = (outcome.side == 0) & (np.abs(outcome.values) > 1e6)
+        if outcome.solved and (np.abs(outcome.slopes[far] * outcome.values[far]) > 1e-2).any():
+            outcome = replace(outcome, status=DIVERGING)
+        return replace(outcome, iterations=outcome.iterations + statistics.get("iter_count", 0))
 
     @cached_property
     def _ipopt(self) -> "_Solver":
@@ -176,7 +186,7 @@ def paired_scaling(
 
 
 class _Solver(Buffered):
-    def statistics(self) -> dict[str, object]:
+    def statistics(self) -> dict[str, Any]:
         return dict(self._buffer.stats())
 
 

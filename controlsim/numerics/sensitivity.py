@@ -78,12 +78,14 @@ def weak(problem: SteadyProblem, optimal: Optimal) -> Indices:
     outcome, (lower, upper) = optimal.outcome, problem.bounds(optimal.case)
     gap = np.minimum(outcome.values - lower, upper - outcome.values)
     movable = np.abs(outcome.kkt.holding(lower == upper).tangent).max(axis=1, initial=0) > 1e-9
-    return problem.places[np.flatnonzero(movable & (gap < _WEAK) & (np.abs(outcome.slopes) < _WEAK))]
+    places: Indices = problem.places[movable & (gap < _WEAK) & (np.abs(outcome.slopes) < _WEAK)]
+    return places
 
 
 def undetermined(problem: SteadyProblem, optimal: Optimal) -> Indices:
     """The places that can move without changing the cost."""
-    return problem.places[np.flatnonzero(np.abs(optimal.outcome.kkt.flat()).max(axis=1, initial=0) > 1e-6)]
+    places: Indices = problem.places[np.abs(optimal.outcome.kkt.flat()).max(axis=1, initial=0) > 1e-6]
+    return places
 
 
 def _reach(problem: SteadyProblem, optimal: Optimal, change: Array, slopes: Array) -> tuple[Array, Indices]:

@@ -1,5 +1,6 @@
 """Steady states of square models: Newton's method, with integration, continuation and IPOPT behind it."""
 
+from dataclasses import replace
 from functools import cached_property
 
 import casadi as ca
@@ -70,7 +71,14 @@ class SteadyState:
     def _polish(self, point: Array) -> Root:
         catalogue, unknown = self._system.catalogue, self._unknown
         given = np.nan_to_num(point[self._given])
-        return self._newton.solve(point[unknown], given, catalogue.lower[unknown], catalogue.upper[unknown])
+        root = self._newton.solve(point[unknown], given, catalogue.lower[unknown], catalogue.upper[unknown])
+        return self._within_bounds(root)
+
+    def _within_bounds(self, root: Root) -> Root:
+        """A guess from past a bound, such as where integration has got to, can lead to a root there."""
+        catalogue, unknown = self._system.catalogue, self._unknown
+        beyond = np.abs(root.values - root.values.clip(catalogue.lower[unknown], catalogue.upper[unknown]))
+        return replace(root, converged=False) if (beyond > 1e-7 * self._system.scale[unknown]).any() else root
 
     def _relax(self, guess: Array) -> Root | None:
         """Let the plant run for longer and longer, and try Newton's method from where it gets to."""
@@ -91,7 +99,8 @@ class SteadyState:
                 moving = system.dae(0.0, *system.split(point))[0].full().ravel() / system.scale[system.x]
                 if np.abs(moving).max() * duration < 1e-6:
                     # It has come to rest where Newton's matrix is singular, as a closed vessel does.
-                    return None if self._fixed.size else Root(point[self._unknown], True, 0)
+                    root = self._within_bounds(Root(point[self._unknown], True, 0))
+                    return root if root.converged and not self._fixed.size else None
         except (ModelError, SolveError):
             return None
         return None

@@ -99,7 +99,7 @@ class SteadyProblem:
         self._output_slopes = Buffered(ca.Function("slopes", [point], [ca.jacobian(outputs, point)]))
         self._slope_rows, self._slope_columns = triplets(self._output_slopes.function.sparsity_out(0))
         nominal = self.completed(system.start())
-        self.usual = self._usual_sizes(nominal)
+        self.usual, self._usual_change = self._usual_sizes(nominal)
         self.scale = self.usual[self.places]
         model = ca.Function("steady", [point], [residuals, ca.vertcat(point[: system.y.start, 0], outputs)])
         self.programme = self._build(model, penalty, nominal)
@@ -176,18 +176,20 @@ class SteadyProblem:
         values, side = self._guess(case, case.point).clip(lower, upper), -1.0 * (lower == upper)
         return self.programme.at(values, np.zeros(self.programme.equations), side, self._given(case))
 
-    def _usual_sizes(self, nominal: Array) -> Array:
-        """An output that is a small difference of large terms takes the size of those terms."""
-        system, usual = self.system, self.system.scale.copy()
-        terms = (
-            np.nan_to_num(np.abs(self._output_slopes(nominal)[0]), posinf=0.0) * usual[self._slope_columns]
-        )
-        largest = np.zeros(system.ny)
-        np.maximum.at(largest, self._slope_rows, terms)
-        computed = np.isnan(system.catalogue.scale[system.y]) & (largest > 0)
-        sizes = np.fmax(np.nan_to_num(np.abs(nominal[system.y]), posinf=0.0), largest)
-        usual[system.y] = np.where(computed, sizes, usual[system.y])
-        return usual
+    def _usual_sizes(self, nominal: Array) -> tuple[Array, Array]:
+        """The usual size of each place, and its usual change. They differ for an output with no declared scale.
+
+        That change is the largest that one variable causes, at the nominal point or, as that may be
+        stationary, beside it. An output that is a small difference of large terms takes the size of those.
+        """
+        system, scale = self.system, self.system.scale
+        change = np.zeros(nominal.size)
+        for point in (nominal, np.minimum(nominal + 0.02 * scale, system.catalogue.upper)):
+            slopes = np.nan_to_num(np.abs(self._output_slopes(point)[0]), posinf=0.0)
+            np.maximum.at(change, system.y.start + self._slope_rows, slopes * scale[self._slope_columns])
+        computed = np.isnan(system.catalogue.scale) & (change > 0)
+        size = np.maximum(np.nan_to_num(np.abs(nominal), posinf=0.0), change)
+        return np.where(computed, size, scale), np.where(computed, change, scale)
 
     def _build(
         self, model: Any, penalty: Callable[[Expression], Expression] | None, nominal: Array
@@ -222,7 +224,7 @@ class SteadyProblem:
         misses = [] if case.weights is None or case.targets is None else [case.weights, case.targets]
         weighted = [part[self._weighted] for part in misses] or [np.zeros(2 * self._weighted.size)]
         # The largest scaled price becomes one. Weighted misses have their own measure.
-        largest = np.abs(case.prices * self.usual)[self._priced].max(initial=0)
+        largest = np.abs(case.prices * self._usual_change)[self._priced].max(initial=0)
         factor = [1 / largest if largest else 1.0]
         return np.concatenate(
             [case.point[self._known], modifiers, case.prices[self._priced], *weighted, factor]
@@ -264,7 +266,7 @@ class SteadyProblem:
         search = conflicts.Search(self.system, self.places, self.scale, self.rows, self._elastic)
         feasible = search.feasible(guess, given, self._ranges, self._limits(case), outcome)
         if not (outcome := programme.solve(feasible, given, lower, upper)).solved:
-            raise SolveError(search.explain(outcome))
+            raise search.error(outcome)
         return outcome
 
     def _settled(self, point: Array) -> Array | None:
@@ -296,8 +298,10 @@ class SteadyProblem:
         if not idle.any():
             return outcome
         side = np.where(idle, 0.0, outcome.side)
-        released = self.programme.follow(outcome.values, outcome.multipliers, side, given, lower, upper)
-        return released or replace(outcome, side=side, kkt=outcome.kkt.holding(side != 0))
+        # Such a bound leaves IPOPT no interior, so its multipliers are huge. They are found afresh.
+        released = self.programme.follow(outcome.values, 0 * outcome.multipliers, side, given, lower, upper)
+        outcome = replace(outcome, side=side, kkt=outcome.kkt.holding(side != 0))
+        return replace(released, iterations=outcome.iterations + released.iterations) if released else outcome
 
     def _optimal(self, case: Case, outcome: Outcome, given: Array) -> Optimal:
         point, (side, marginals) = case.point.copy(), np.zeros((2, case.point.size))

@@ -11,6 +11,7 @@ from controlsim.model.model import Model
 from controlsim.model.system import system_of
 from controlsim.model.types import Array, Limits, Values
 from controlsim.model.variables import COMPUTED, GIVEN
+from controlsim.numerics.conflicts import Unbounded
 from controlsim.numerics.steady_problem import Case, Optimal, SteadyProblem
 from controlsim.rto import posing
 from controlsim.rto.optimum import Optimum
@@ -148,7 +149,7 @@ def _search_widely(
     for point in _scattered(problem, case, found[0].point if found else case.point, starts - 1, seed):
         if optimal := problem.attempt(replace(case, point=point)):
             found.append(optimal)
-    if failure and (not found or "is unbounded" in str(failure)):
+    if failure and (not found or isinstance(failure, Unbounded)):
         raise failure
     return sorted(found, key=lambda optimal: optimal.cost)
 

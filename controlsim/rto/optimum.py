@@ -26,6 +26,7 @@ class Optimum(Solution):
     Attributes:
         objective: The value of the quantity that was minimised or maximised.
         active: The names whose limit or bound holds the optimum back. An element is named as `"x[0]"`.
+        iterations: Those of the search that found it: IPOPT's and Newton's together.
     """
 
     def __init__(
@@ -42,6 +43,7 @@ class Optimum(Solution):
         self._active = np.setdiff1d(np.flatnonzero(optimal.side), fixed)
         self._found = np.array([other.point[np.r_[goal, problem.free]] for other in found])
         self.objective = float(optimal.point[goal])
+        self.iterations = optimal.outcome.iterations
         self.active = tuple(self._names(self._active))
 
     @property

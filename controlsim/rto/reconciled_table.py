@@ -96,7 +96,7 @@ class ReconciledTable:
             keys = {
                 line.get_label(): line for axes in figure.axes for line in axes.get_legend_handles_labels()[0]
             }
-            figure.legend(list(keys.values()), list(map(str, keys)), loc="outside upper center", ncols=4)
+            figure.legend(list(keys.values()), list(map(str, keys)), loc="outside upper center", ncols=5)
         return figure
 
     def __repr__(self) -> str:
@@ -140,6 +140,10 @@ class ReconciledTable:
                 label=label,
                 zorder=1.5,
             )
+        if name in self.drift.index and self.drift.loc[name, "drifting"]:
+            known = time[np.isfinite(value)]
+            ends = self.drift.loc[name, ["start", "end"]].to_numpy(float)
+            axes.plot([known.min(), known.max()], ends, color=style.COLOURS[4], label="Drift")
         axes.set_title(style.axis_title(self._catalogue, name), fontsize=10)
 
     def _label_time(self, axes: Any) -> None:

@@ -17,6 +17,8 @@ from controlsim.rto import objectives, posing, redundancy
 from controlsim.rto.redundancy import Redundancy
 
 MOST_INSTRUMENTS = 5_000
+_MOST_TRIED = 12  # instruments that are left out in turn, to place one very large error
+_BENT = 1e4  # a test statistic past which the estimates may be far from the truth
 _PIN = 1e-2  # the weight, in scaled variables, that holds an unobservable direction still
 _MOVES = 1e-6  # a scaled variable that moves by more than this along a hidden direction is unobservable
 
@@ -187,22 +189,43 @@ class Reconciler:
         """Serial elimination. Returns the groups, the fit without each one's first, and those firsts' twins."""
         groups: list[Indices] = []
         doubted: list[int] = []
-        while fit.statistic > redundancy.global_limit(fit.redundancy, self.confidence):
-            score = redundancy.scores(fit.checks, fit.errors)
-            best = int(np.nanargmax(np.abs(score)))
+        chance = redundancy.global_limit(1, self.confidence)
+        while not self._passes(fit):
+            score = np.nan_to_num(redundancy.scores(fit.checks, fit.errors))
+            best, leverage = int(np.abs(score).argmax()), np.linalg.norm(fit.checks, axis=1)
             if abs(score[best]) < redundancy.score_limit(fit.redundancy, self.confidence):
                 break
-            unit = fit.checks / np.maximum(np.linalg.norm(fit.checks, axis=1, keepdims=True), 1e-300)
-            group, twins = redundancy.rivals(score, unit @ unit[best], self.confidence)
+            unit = fit.checks / np.maximum(leverage, 1e-300)[:, None]
+            group, twins = redundancy.rivals(score, unit @ unit[best], leverage, self.confidence)
+            after = self._without(case, fit, group[0])
+            gain = fit.statistic - after.statistic if after else 0.0
+            bent = fit.statistic > _BENT or abs(gain - score[best] ** 2) > chance
+            if not after or (bent and not self._passes(after)):
+                # The error is so large that the linearised model misleads: try the instruments one by one.
+                likely = np.argsort(-np.abs(score))[: min(_MOST_TRIED, np.count_nonzero(score))]
+                trials = {int(i): trial for i in likely if (trial := self._without(case, fit, i))}
+                if order := sorted(trials, key=lambda i: trials[i].statistic):
+                    excess = np.array([trials[i].statistic for i in order]) - trials[order[0]].statistic
+                    group, twins = np.array(order)[excess < chance], np.array(order)[excess < 1e-4]
+                    after = trials[order[0]]
             groups.append(group)
             doubted += twins.tolist()
-            readings = fit.readings.copy()
-            readings[group[0]] = np.nan
-            try:
-                fit = self._adjust(self._least_squares, case, readings, fit)
-            except SolveError:  # the suspects so far stand
+            if after is None:
                 break
+            fit = after
         return groups, fit, doubted
+
+    def _passes(self, fit: Adjusted) -> bool:
+        return fit.statistic <= redundancy.global_limit(fit.redundancy, self.confidence)
+
+    def _without(self, case: Case, fit: Adjusted, position: int) -> Adjusted | None:
+        """The fit with one more reading left out. One that a wild reading has bent is no place to start from."""
+        readings = fit.readings.copy()
+        readings[position] = np.nan
+        try:
+            return self._adjust(self._least_squares, case, readings, fit if fit.statistic < _BENT else None)
+        except (ModelError, SolveError):
+            return None
 
     def _adjust(self, problem: SteadyProblem, case: Case, readings: Array, warm: Adjusted | None) -> Adjusted:
         """Solve, with a weak pull towards the first guess on as many variables as there are hidden directions."""

@@ -152,7 +152,7 @@ class Reconciliation(Solution):
             figure, axes = plt.subplots(figsize=(7, 1.6 + 0.28 * len(names)))
             colours = [style.COLOURS[name in self.suspects] for name in names]
             axes.barh(range(len(names)), [self.measurement_tests[name] for name in names], color=colours)
-            axes.set_yticks(range(len(names)), [style.literal(self._catalogue.title(name)) for name in names])
+            axes.set_yticks(range(len(names)), [self._label(name) for name in names])
             axes.invert_yaxis()
             axes.grid(axis="y", visible=False)
             if names:
@@ -170,6 +170,10 @@ class Reconciliation(Solution):
 
     def _names(self, places: Indices) -> tuple[str, ...]:
         return tuple(self._catalogue.elements[i] for i in places)
+
+    def _label(self, name: str) -> str:
+        title = self._catalogue.title(name)
+        return style.literal(name if title == name else f"{name}: {title}")
 
     def _verdict(self) -> str:
         if not self.redundancy:

@@ -64,18 +64,19 @@ def score_limit(tests: int, confidence: float) -> float:
     return float(np.sqrt(global_limit(1, confidence ** (1 / tests))))
 
 
-def rivals(score: Array, correlation: Array, confidence: float) -> tuple[Indices, Indices]:
+def rivals(score: Array, correlation: Array, leverage: Array, confidence: float) -> tuple[Indices, Indices]:
     """The candidates that explain the data about as well as the best one, likeliest first, and its twins.
 
     A rival's likelihood is within the confidence limit of the best, and its score goes when the best is taken out.
 
     Args:
         correlation: Of each candidate's score with that of the best.
+        leverage: How strongly each candidate's error shows. Of twins, the one that needs the least error is first.
     """
     size, limit = np.nan_to_num(np.abs(score)), global_limit(1, confidence)
     best, twin = size.argmax(), np.abs(correlation) > _TWINS
     left = (score - correlation * score[best]) ** 2 / np.maximum(1 - correlation**2, 1e-12)
     close = (size[best] ** 2 - size**2 < limit) & (size**2 > limit) & (left < limit)
     group = np.flatnonzero(twin | close)
-    group = group[np.argsort(-np.where(twin, np.inf, size)[group], kind="stable")]
+    group = group[np.argsort(-np.where(twin, size[best] + np.round(leverage, 9), size)[group], kind="stable")]
     return group, np.flatnonzero(twin)

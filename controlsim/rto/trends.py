@@ -63,7 +63,9 @@ class Evidence:
             shared = information[np.maximum(onset, onset[best]), instrument, instrument[best]]
             column = (shared - taken[:, best] @ taken) / deviation[best]
             peers = onset == onset[best]
-            groups.append(redundancy.rivals(score[peers], (column / deviation)[peers], confidence)[0])
+            groups.append(
+                redundancy.rivals(score[peers], (column / deviation)[peers], deviation[peers], confidence)[0]
+            )
             chosen.append(best - instrument[best] + groups[-1][0])
             left, variance, taken = (
                 left - column * score[best],
