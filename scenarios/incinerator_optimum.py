@@ -49,7 +49,8 @@ def run(
 
     sludge = Waste(heating_value=13.0, moisture=70.0, chlorine=0.1, sulphur=1.0, fee=sludge_fee)
     blending = cs.plants.incinerator(second_waste=sludge).with_values(prices)
-    blend = cs.optimize(blending, maximize="profit", limits=LIMITS)
+    # With wet waste there are several local optima, which differ in the rollers that do the burning.
+    blend = cs.optimize(blending, maximize="profit", limits=LIMITS, starts=starts)
     front, blends = trade_off(model, best), by_blend(blending, blend)
 
     report = cs.Report()
@@ -96,7 +97,8 @@ def by_blend(model: cs.Model, best: cs.Solution) -> pd.Series:
     """The most profit at each share of the second waste."""
     shares = np.union1d(np.linspace(0, 36, 13), [best["blend"]])
     found = [
-        cs.optimize(model, maximize="profit", limits=LIMITS, values={"blend": share}) for share in shares
+        cs.optimize(model, maximize="profit", limits=LIMITS, values={"blend": share}, start=best, starts=4)
+        for share in shares
     ]
     return pd.Series([point.objective for point in found], shares)
 
@@ -139,5 +141,5 @@ def alternatives(front: pd.DataFrame, blends: pd.Series, best: cs.Solution) -> F
     right.plot(blends)
     right.plot(best["blend"], best["profit"], "o", label=f"best: {best['blend']:.1f} %")
     right.set(title="Blending two wastes", xlabel="Sludge in the feed (mass %)", ylabel="Profit (EUR/h)")
-    right.legend()
+    right.legend(loc="lower right")
     return figure
