@@ -36,7 +36,8 @@ def lab(
     say(
         f"Copied the lab to {copy}." if is_new else f"Opening your work in {copy}. Remove it to start afresh."
     )
-    command = [sys.executable, "-P", "-m", "marimo", "edit", "--host", "127.0.0.1", "--skip-update-check"]
+    command = [sys.executable, "-P", "-W", "ignore:resource_tracker"]  # harmless noise as marimo stops
+    command += ["-m", "marimo", "edit", "--host", "127.0.0.1", "--skip-update-check"]
     command += ["--no-sandbox", "--config", "runtime.auto_instantiate=true"]
     command += [
         *(["--port", str(port)] if port else []),

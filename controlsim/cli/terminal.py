@@ -109,7 +109,7 @@ def progress_bar(label: str) -> Iterator[Watcher]:
 
 def _console(error: bool = False) -> Console:
     stream = sys.stderr if error else sys.stdout
-    if hasattr(stream, "reconfigure") and stream.errors == "strict":
+    if hasattr(stream, "reconfigure") and stream.errors in ("strict", "surrogateescape"):
         stream.reconfigure(errors="replace")  # a Greek letter must not end a run on a console that lacks it
     return Console(stderr=error, highlight=False, width=None if stream.isatty() else 160)
 

@@ -31,8 +31,9 @@ Target: TypeAlias = Callable[..., Any] | PathLike | Scenario
 MOST_JOBS = 256
 MOST_CASES_WITH_TRENDS = 1000
 
+_import: Callable[[str], Any] = importlib.import_module
 # Nearly every function refers to `cs`, and cloudpickle knows modules only by their exact type.
-copyreg.pickle(_Namespace, lambda module: (importlib.import_module, (module.__name__,)))
+copyreg.pickle(_Namespace, lambda module: (_import, (module.__name__,)))
 
 
 class Study:

@@ -1,7 +1,6 @@
 """Digests that tell one study from another, and that come out the same in every process."""
 
 import ast
-import dataclasses
 import functools
 import hashlib
 import inspect
@@ -15,32 +14,29 @@ import casadi as ca
 import numpy as np
 
 from controlsim import plants
-from controlsim.model.model import Model
 from controlsim.studies.scenarios import Scenario, scenario_folder
 from controlsim.studies.scripts import is_users
 
 
 def fingerprint(value: Any) -> str:
     """Changes with a user's code and with the data that it refers to, but not with files that it reads."""
-    digest = hashlib.sha256()
-    for part in _parts(value, {}):
-        digest.update(repr(part).encode() + b"\0")
-    return digest.hexdigest()[:24]
+    return _digest(value, {})
 
 
-def _parts(value: Any, seen: dict[int, Any]) -> Iterator[Any]:
+def _digest(value: Any, known: dict[int, tuple[Any, str]]) -> str:
     if isinstance(value, np.generic):
         value = value.item()
     if value is None or isinstance(value, str | bytes | numbers.Number | range | Path):
-        yield value
-    elif id(value) not in seen:
-        yield type(value).__qualname__
-        # Data counts wherever it stands; only a cycle is cut. Code counts once.
-        seen[id(value)] = value
-        for content in _contents(value):
-            yield from _parts(content, seen)
-        if not isinstance(value, FunctionType | ModuleType | type | Model):
-            del seen[id(value)]
+        return _hash(repr(value))
+    if id(value) not in known:
+        known[id(value)] = value, "cycle"  # holding the value keeps its id from being reused
+        parts = [_digest(content, known) for content in _contents(value)]
+        known[id(value)] = value, _hash(" ".join([type(value).__qualname__, *parts]))
+    return known[id(value)][1]
+
+
+def _hash(text: str) -> str:
+    return hashlib.sha256(text.encode()).hexdigest()[:24]
 
 
 def _contents(value: Any) -> list[Any]:
@@ -48,13 +44,11 @@ def _contents(value: Any) -> list[Any]:
         case Scenario():
             return _sources(value)
         case list() | tuple():
-            return [len(value), *value]
+            return list(value)
         case set() | frozenset():
             return sorted(map(fingerprint, value))
         case np.ndarray():
             return [value.shape, value.tolist() if value.dtype.hasobject else value.tobytes()]
-        case Model():
-            return [value.__getstate__()]
         case ca.Function():
             return [value.serialize()]
         case Mapping():
@@ -65,21 +59,19 @@ def _contents(value: Any) -> list[Any]:
             return [value.co_code, value.co_consts, value.co_names]
         case FunctionType() | ModuleType() | type():
             return _code(value)
+    if isinstance(value, property):
+        return [value.fget]
     if inspect.ismethod(value):
         return [value.__self__, value.__func__]
-    if dataclasses.is_dataclass(value):
-        return [type(value), *(getattr(value, field.name, None) for field in dataclasses.fields(value))]
     if type(value).__module__.startswith("pandas") and hasattr(value, "to_csv"):
         return [value.to_csv()]
-    if type(value).__module__.startswith("controlsim.simulation"):  # a signal keeps its numbers private
-        return [vars(value)]
-    # Private attributes tend to be caches and timings, which differ from one session to the next.
-    attributes = {name: entry for name, entry in getattr(value, "__dict__", {}).items() if name[:1] != "_"}
-    return [type(value), attributes or getattr(value, "__name__", None) or _stable_text(value)]
-
-
-def _stable_text(value: Any) -> str:
-    return "" if " at 0x" in (text := repr(value)) else text
+    if value is np.random.get_state.__self__:  # type: ignore[attr-defined]
+        return []  # every SciPy distribution holds the global generator, which each case seeds anew
+    try:
+        reduced = value.__reduce_ex__(4)  # what pickle would keep of it
+    except Exception:
+        return [type(value)]
+    return [list(part) if isinstance(part, Iterator) else part for part in reduced]
 
 
 def _code(value: FunctionType | ModuleType | type) -> list[Any]:

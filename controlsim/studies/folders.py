@@ -4,6 +4,7 @@ import json
 import re
 import shutil
 import signal
+import sys
 import tempfile
 import threading
 import time
@@ -22,7 +23,10 @@ _DEVICES = re.compile(r"con|prn|aux|nul|com\d|lpt\d", re.IGNORECASE)  # no file 
 
 def safe_stem(name: str) -> str:
     """A file name without its ending, valid on any system, from any text."""
-    words = re.sub(r"\W+", "-", unicodedata.normalize("NFKC", name))
+    encoding = sys.getfilesystemencoding()  # not always UTF-8
+    words = re.sub(
+        r"\W+", "-", unicodedata.normalize("NFKC", name).encode(encoding, "replace").decode(encoding)
+    )
     stem = words.encode()[:80].decode(errors="ignore").strip("-") or "unnamed"
     return stem + "_" if _DEVICES.fullmatch(stem) else stem
 

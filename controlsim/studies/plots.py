@@ -63,7 +63,8 @@ def plot_bands(cases: list[dict[str, Any]], names: list[str]) -> Figure:
         raise DataError(
             "There are no runs to draw. Let the function return a Run, or a Report with add_runs."
         )
-    names = [checks.choice(name, known, "A variable with bands") for name in names] or known[:6]
+    names = [checks.choice(name, known, "A variable with bands") for name in names]
+    names = names or [name for name in known if _differs(cases, name)][:6] or known[:6]
     with styled():
         figure, panels = _panels(len(names), most_columns=2)
         legend: dict[str, Any] = {}
@@ -83,7 +84,7 @@ def plot_search(
 ) -> Figure:
     """The progress of a tuning, and the objective against each setting."""
     with styled():
-        figure, panels = _panels(1 + settings.shape[1], most_columns=2)
+        figure, panels = _panels(1 + settings.shape[1])
         legend: dict[str, Any] = {}
         columns = {
             "Case": pd.Series(values.index),
@@ -176,6 +177,11 @@ def _lines(axes: Axes, grid: pd.DataFrame, values: pd.Series, sampled: bool, leg
         axes.set_xscale("log")
     elif along.dtype.kind == "i":
         axes.xaxis.set_major_locator(ticker.MaxNLocator("auto", integer=True))
+
+
+def _differs(cases: list[dict[str, Any]], name: str) -> bool:
+    trends = [run["variables"][name] for case in cases for run in case.values() if name in run["variables"]]
+    return any(trend["values"] != trends[0]["values"] for trend in trends)
 
 
 def _band(axes: Axes, runs: list[Any], name: str, colour: str, label: str, legend: dict[str, Any]) -> None:

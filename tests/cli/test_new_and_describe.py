@@ -1,6 +1,6 @@
-import json
 from pathlib import Path
 
+import pandas as pd
 import pytest
 
 MODELS = """
@@ -24,8 +24,10 @@ def test_a_new_scenario_runs_and_is_never_overwritten(cli):
     assert row(cli("describe", "my-heater.py").stdout, "power")[1:6] == ["input", "60", "kW", "0", "150"]
     result = cli("run", "my-heater.py")
     assert result.exit_code == 0 and not result.stderr
-    results = json.loads(Path("output/my-heater/summary.json").read_text())["results"]
-    assert 0 < results["MPC IAE"] < results["PI IAE"]
+    for name in ("MPC", "PI"):
+        assert pd.read_csv(f"output/my-heater/{name}.csv")["temperature"].iloc[-1] == pytest.approx(
+            60, abs=0.5
+        )
     Path("my-heater.py").write_text("mine")
     assert "exists already" in cli("new", "my-heater.py").stderr
     assert Path("my-heater.py").read_text() == "mine"

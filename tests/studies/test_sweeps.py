@@ -90,7 +90,8 @@ def test_a_fingerprint_is_the_same_in_every_session_and_follows_the_model():
         from controlsim.studies.fingerprints import fingerprint
         for k in (1.0, 2.0):
             model = cs.plants.wood_berry().with_values({"feed": 2 + k / 10, "steam": 1.7})
-            loop, signal = cs.PID("top", "reflux", gain=1), cs.steps({0: 96, 1: 97})
+            loop = cs.MPC(model, dt=1, prediction_horizon=10, track={"top": 1}, move_weights={"reflux": 1})
+            signal = cs.steps({0: 96, 1: 97})
             print(fingerprint(lambda: (model, loop, signal, "a" in {"a", "b", "c"})))
     """
     first, second = (
@@ -107,6 +108,14 @@ def test_a_fingerprint_is_the_same_in_every_session_and_follows_the_model():
         lambda k: pd.Series([k]),
     ):
         assert fingerprint(make(1)) == fingerprint(make(1)) != fingerprint(make(2))
+
+
+def test_cases_that_differ_only_in_private_state_or_in_order_are_told_apart(tank):
+    def mpc(weight):
+        return cs.MPC(tank, dt=1, prediction_horizon=3, track={"h": weight}, move_weights={"q": 1})
+
+    assert fingerprint(mpc(1)) == fingerprint(mpc(1)) != fingerprint(mpc(2))
+    assert fingerprint([mpc, untidy, mpc]) != fingerprint([mpc, untidy, untidy])
 
 
 def test_a_scripts_fingerprint_follows_the_files_that_it_imports(tmp_path):
