@@ -10,7 +10,7 @@ from controlsim.model import checks
 from controlsim.model.errors import ModelError
 from controlsim.model.model import Model
 from controlsim.model.types import Array, Expression, Values
-from controlsim.model.variables import COMPUTED, KINDS, Sensor
+from controlsim.model.variables import COMPUTED, Sensor
 
 
 def system_of(model: Model) -> "System":
@@ -144,9 +144,15 @@ class System:
         np.maximum.at(largest, rows, effect)
         return np.where(largest > 0, largest, 1.0)[self.nx :]
 
-    def recorded(self) -> list[str]:
-        """The names that results show: all but the delayed copies."""
-        return self.catalogue.names(*(kind for kind in KINDS if kind != "delayed"))
+    @cached_property
+    def has_jumps(self) -> bool:
+        """Whether the equations compare or round, and so can be nonlinear though their slopes are constant."""
+        jumps = {ca.OP_LT, ca.OP_LE, ca.OP_EQ, ca.OP_NE, ca.OP_FLOOR, ca.OP_CEIL, ca.OP_SIGN, ca.OP_FMOD}
+        return any(
+            function.instruction_id(k) in jumps
+            for function in (self.dae, self.outputs)
+            for k in range(function.n_instructions())
+        )
 
 
 def _stack(columns: list[Expression]) -> Expression:

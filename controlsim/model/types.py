@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 Array: TypeAlias = NDArray[np.float64]
 Indices: TypeAlias = NDArray[np.intp]
+Mask: TypeAlias = NDArray[np.bool_]
 Expression: TypeAlias = Any  # a CasADi SX, or anything that converts to one
 Value: TypeAlias = Any  # a float for a scalar variable, an Array for a vector
 Values: TypeAlias = Mapping[str, Value]

@@ -144,6 +144,8 @@ class MPC(Block):
         self.dt = terms.dt
         self._feedback = Feedback(system, feedback, bias_time, terms.dt, terms.moved)
         self._on_plant = False  # whether simulate has checked the names of the setpoints
+        self._setpoints = np.empty(0)  # the latest, in a point
+        self._rows: Array | None = None  # of the last plan
         self._build(terms)
         self.reset()
 
@@ -239,7 +241,7 @@ class MPC(Block):
             self._riccati.forget()
         self._start = self._feedback.point.copy()
         self._setpoints = np.full(catalogue.size, np.nan)
-        self._rows: Array | None = None  # of the last plan
+        self._rows = None
         self._warm, self._warned, self.last_step = False, set[str](), None
 
     @property
@@ -282,7 +284,7 @@ class MPC(Block):
         system, settings, integrator = self._system, self._settings, self._feedback.integrator
         self._outlook = Outlook(system, settings, terms)
         self._formulation = formulation = Formulation(system, settings, terms)
-        self._solvers = Solvers(settings, formulation, self.model, integrator)
+        self._solvers = Solvers(settings, formulation.grid, formulation.goal, integrator)
         self._riccati = Riccati(formulation, integrator) if settings.terminal_cost else None
         self._feedback.watch(formulation.grid.reported, terms.tracked)
         self._outputs = [(name, system.catalogue.place(name)) for name in terms.manipulated]
@@ -328,7 +330,7 @@ class MPC(Block):
             message = f"At t = {t:g}, the MPC found no solution: {cause}. It keeps to its last plan or input."
         elif violation := self._formulation.violation(outcome.rows):
             status, kind = "infeasible", violation[0]
-            message = f"At t = {t:g}, the MPC cannot keep its limits, and applies the least violating move: {violation[1]}."
+            message = f"At t = {t:g}, the MPC cannot keep its limits: {violation[1]}. It makes the least violating move."
         else:
             return "ok", outcome.message
         if kind not in self._warned:
@@ -361,7 +363,7 @@ class MPC(Block):
         system.catalogue.indices(self._formulation.terms.manipulated, "The MPC's move", ["input"])
         if catalogue.time_unit != system.catalogue.time_unit:
             raise ModelError(
-                f"The MPC's model counts time in {catalogue.time_unit!r}, but the plant in {system.catalogue.time_unit!r}."
+                f"The MPC counts time in {catalogue.time_unit!r}, but the plant in {system.catalogue.time_unit!r}."
             )
         if self._feedback.estimator is not None:
             self._feedback.estimator._connect(plant)

@@ -63,7 +63,8 @@ class Feedback:
             and (late := np.intersect1d(self._states, np.setdiff1d(self._sensed, self._prompt))).size
         ):
             raise ModelError(
-                f"feedback={scheme!r} cannot use the late or slow sensor of {catalogue.elements[late[0]]!r}. Use an estimator."
+                f"feedback={scheme!r} cannot use the late or slow sensor of {catalogue.elements[late[0]]!r}. "
+                "Use an estimator."
             )
         self.delayed, self.sources, self.delays = (
             np.array([delay[i] for delay in system.delays], kind)
@@ -234,7 +235,7 @@ class Feedback:
         if self.time is not None and not moved and bias <= max(2 * self._inspected_bias, _MOVED_FAR):
             return False
         self._inspected_at, self._inspected_bias = point[system.x].copy(), max(bias, self._inspected_bias)
-        return system.nx > 0
+        return bool(system.nx)
 
     def _must_leave_bias(self, t: float, local: Local, readings: Array) -> bool:
         """The model runs in open loop beside the plant, and stays near it only if both are stable."""
@@ -242,7 +243,7 @@ class Feedback:
         if growth < -1e-7:
             return False
         kind = "unstable" if growth > 1e-7 else "integrating"
-        cause = f"The model {self._system.name!r} is {kind} at t = {t:g}, so feedback='bias' would drift away from the plant."
+        cause = f"The model {self._system.name!r} is {kind} at t = {t:g}, so feedback='bias' would drift off."
         if not np.isnan(readings[self._system.x]).any():
             warn(
                 f"{cause} The MPC goes on with feedback='state+bias'. Choose that, or an estimator, to silence this."

@@ -5,7 +5,7 @@ import numpy as np
 from controlsim.control.mpc.settings import Band, Settings, Terms
 from controlsim.model.errors import DataError
 from controlsim.model.system import System
-from controlsim.model.types import Array, Indices
+from controlsim.model.types import Array, Indices, Mask
 from controlsim.numerics.horizon.goal import FEASIBLE, Goal
 from controlsim.numerics.horizon.grid import Grid
 
@@ -99,7 +99,7 @@ class Formulation:
         """A first move in engineering units. Whatever a solver has left, it is one that the actuator can make."""
         goal, count = self.goal, move.size
         move = np.fmin(np.fmax(move, goal.lowest[:count]), goal.highest[:count]) * self.grid.move_scale
-        return np.minimum(np.maximum(move, self._range[0]), self._range[1])
+        return np.minimum(np.maximum(move, self._range[0]), self._range[1], out=move)
 
     def violation(self, rows: Array) -> tuple[str, str] | None:
         """The name of the hard limit that a solution breaks most, if any, and a sentence about it."""
@@ -129,7 +129,7 @@ class Formulation:
             f"the {side} {kind} {limit * scale:g} on {name!r} is passed by {excess[i] * scale:.3g} at t = {when:g}",
         )
 
-    def _set_weights(self, setpoints: Array, running: Array) -> None:
+    def _set_weights(self, setpoints: Array, running: Mask) -> None:
         terms, goal, grid, scale = self.terms, self.goal, self.grid, self._system.scale
         count = terms.tracked.size
         self._weight[:, :count] = terms.weight * self._track_scale**2
@@ -145,7 +145,7 @@ class Formulation:
         goal.set_move_weights(np.tile(move_weight / self.unit, len(terms.starts)))
         goal.economic = bool(terms.economic.size)
 
-    def _set_limits(self, previous: Array, running: Array) -> None:
+    def _set_limits(self, previous: Array, running: Mask) -> None:
         terms, grid = self.terms, self.grid
         parts = [
             self._band_rows(terms.hard, np.repeat(running, grid.nodes.size), 0),
@@ -159,7 +159,7 @@ class Formulation:
         parts.append(np.array([lower, upper, np.full(lower.size, np.inf)]))
         self.goal.set_limits(matrix, *np.concatenate(parts, axis=1))
 
-    def _band_rows(self, band: Band, running: Array, side: int) -> Array:
+    def _band_rows(self, band: Band, running: Mask, side: int) -> Array:
         """The lower limits, upper limits and penalties of a band's rows. `side` keeps one side, in relative form."""
         scale = self._system.scale[band.places]
         low, high, penalty = band.low / scale, band.high / scale, band.weight * scale**2 / self.unit
@@ -231,9 +231,9 @@ class Formulation:
             inputs * (1 + down), inputs * (1 + up)
         )
 
-    def _is_input(self, places: Indices) -> Array:
+    def _is_input(self, places: Indices) -> Mask:
         inputs = self._system.catalogue.span("input")
-        return ((places >= inputs.start) & (places < inputs.stop)).astype(float)
+        return (places >= inputs.start) & (places < inputs.stop)
 
     def _check_divisors(self, t: float, previous: Array, setpoints: Array) -> None:
         terms, elements = self.terms, self._system.catalogue.elements

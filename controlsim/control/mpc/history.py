@@ -21,7 +21,7 @@ class History:
     def held(self, times: Array) -> Array:
         """Place j at the times in column j, each value held until the next."""
         rows = (self.times.searchsorted(times, side="right") - 1).clip(0)
-        return self._values[rows, np.arange(self._places.size)]
+        return np.asarray(self._values[rows, np.arange(self._places.size)])
 
     def joined(self, times: Array) -> Array:
         """Place j at `times[j]`, with straight lines between the entries."""

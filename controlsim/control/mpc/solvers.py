@@ -1,15 +1,14 @@
 """Which solver takes a step, and which stands in when it fails."""
 
 from collections.abc import Callable
-from functools import cached_property
 from typing import NamedTuple
 
-from controlsim.control.mpc.formulation import Formulation
+from controlsim.control.mpc.multistage import DoMpc
 from controlsim.control.mpc.settings import Settings
-from controlsim.model.errors import SolveError
-from controlsim.model.model import Model
+from controlsim.model.errors import ModelError, SolveError
 from controlsim.model.types import Array
-from controlsim.numerics.horizon.goal import Outcome
+from controlsim.numerics.horizon.goal import Goal, Outcome
+from controlsim.numerics.horizon.grid import Grid
 from controlsim.numerics.horizon.ipopt import Ipopt
 from controlsim.numerics.horizon.sqp import SQP
 from controlsim.numerics.integrator import Integrator
@@ -24,31 +23,37 @@ class Attempt(NamedTuple):
 class Solvers:
     """Starts each solve from the last plan, shifted. A solve that fails is tried again from fresh guesses."""
 
-    def __init__(
-        self, settings: Settings, formulation: Formulation, model: Model, integrator: Integrator
-    ) -> None:
-        name, grid, goal, tolerance = settings.solver, formulation.grid, formulation.goal, settings.tolerance
-        self._name, self._grid, self._goal, self._integrator = name, grid, goal, integrator
-        self._sqp = SQP(grid, goal, tolerance) if name in ("auto", "sqp", "rti") else None
+    def __init__(self, settings: Settings, grid: Grid, goal: Goal, integrator: Integrator) -> None:
+        self._grid, self._integrator = grid, integrator
+        self._name = "do-mpc" if settings.uncertain else settings.solver
+        if settings.solver not in ("auto", self._name):
+            raise ModelError(
+                f"uncertain= works through do-mpc, so it cannot be combined with solver={settings.solver!r}."
+            )
+        self._sqp = SQP(grid, goal, settings.tolerance) if self._name in ("auto", "sqp", "rti") else None
+        self._whole = DoMpc(settings, grid, goal) if self._name == "do-mpc" else Ipopt(grid, goal)
 
     def forget(self) -> None:
-        for solver in (self._sqp, self.__dict__.get("_ipopt")):
-            if solver is not None:
-                solver.forget()
+        self._whole.forget()
+        if self._sqp is not None:
+            self._sqp.forget()
 
     def solve(self, point: Array, warm: bool) -> Attempt:
         """Solve from the grid's unknowns if `warm`. `point` is the plant now."""
         if self._sqp is None:
-            return Attempt("ipopt", self._try(point, warm, self._ipopt.solve))
+            return Attempt(self._name, self._try(point, warm, self._whole.solve))
         sqp = self._sqp
         if self._name == "rti":  # with no plan to improve on, one iteration would not do
             if warm and (outcome := sqp.solve(single=True)).converged:
                 return Attempt("rti", outcome)
             return Attempt("rti", self._try(point, False, sqp.solve))
         outcome = self._try(point, warm, sqp.solve)
+        if outcome.converged and not warm and self._name == "auto":
+            outcome = sqp.second_opinion(outcome, self._grid.held(point))
         if outcome.converged or self._name == "sqp":
             return Attempt("sqp", outcome)
-        second = self._try(point, False, self._ipopt.solve)
+        self._whole.forget()
+        second = self._try(point, False, self._whole.solve)
         message = f"SQP gave up because {outcome.message}" + (
             "" if second.converged else f", and IPOPT with: {second.message}"
         )
@@ -57,7 +62,7 @@ class Solvers:
     def _try(self, point: Array, warm: bool, solve: Callable[[], Outcome]) -> Outcome:
         if warm and (outcome := solve()).converged:
             return outcome
-        self._grid.hold(point)
+        self._grid.unknowns[:] = self._grid.held(point)
         if (outcome := solve()).converged or not self._simulate(point):
             return outcome
         return solve()
@@ -65,7 +70,7 @@ class Solvers:
     def _simulate(self, point: Array) -> bool:
         """Guess that the inputs stay as they are, and integrate the model. Says whether that worked."""
         grid, point = self._grid, point.copy()
-        grid.hold(point)
+        grid.unknowns[:] = grid.held(point)
         held = point[grid.system.v][grid.acting].copy()
         nodes = grid.states.reshape(grid.elements, grid.nodes.size, -1)
         try:
@@ -80,7 +85,3 @@ class Solvers:
         except SolveError:
             return False
         return True
-
-    @cached_property
-    def _ipopt(self) -> Ipopt:
-        return Ipopt(self._grid, self._goal)

@@ -3,7 +3,7 @@
 import casadi as ca
 import numpy as np
 
-from controlsim.model.types import Array
+from controlsim.model.types import Array, Mask
 from controlsim.numerics.buffers import Buffered
 from controlsim.numerics.horizon.sweeps import Sweep
 
@@ -24,35 +24,39 @@ class Curvature:
             ca.Function("curvature", [*symbols, multipliers, pull], [hessian], {"cse": True})
         )
         self._hessian = Buffered(
-            function, [grid.unknowns, grid.data, np.zeros(grid.states.size), np.zeros(sweep.rows.size)]
+            function,
+            [grid.unknowns, grid.data, np.zeros(grid.states.size), np.zeros(grid.elements * grid.ny)],
         )
         pattern = hessian.sparsity()
         block = csc_matrix((np.ones(pattern.nnz()), pattern.row(), pattern.colind()), pattern.shape)
         self._matrix = block_diag([block] * grid.elements, format="csc")
         self._matrix.data = self._hessian.results[0]
 
-    def reduced(self, pull: Array) -> tuple[Array, Array]:
-        """What to add to the Hessian and to the gradient of the moves."""
-        self._hessian.arguments[2][:], self._hessian.arguments[3][:] = self._sweep.adjoint(pull).ravel(), pull
-        self._hessian.evaluate()
+    def reduced(self, pull: Array) -> Array:
+        """A symmetric matrix on `[1, step of the moves]`."""
+        self._hessian(self._sweep.grid.unknowns, self._sweep.grid.data, self._sweep.adjoint(pull), pull)
         basis = self._sweep.whole_basis().reshape(-1, self._sweep.grid.nu + 1)
-        reduced = basis.T @ (self._matrix @ basis)
-        return reduced[:-1, :-1], reduced[:-1, -1]
+        reduced: Array = basis.T @ (self._matrix @ basis)
+        return (reduced + reduced.T) / 2
 
 
-def convexified(hessian: Array, active: Array) -> Array:
+def convexified(
+    hessian: Array, matrix: Array, multipliers: Array, bound_multipliers: Array
+) -> tuple[Array, Mask | None]:
     """A positive definite matrix that equals `hessian` along the active limits, if it is positive there.
 
-    Stiffness across the limits, whose normals are the rows of `active`, does not change a step that stays on
-    them. Any negative curvature that is left is mirrored.
+    Stiffness across the limits does not change a step that stays on them; the second result says which rows
+    and bounds were stiffened. If that is not enough, the negative curvature is mirrored instead.
     """
+    from scipy.linalg.lapack import dpotrf
+
+    if dpotrf(hessian)[1] == 0:
+        return hessian, None
+    rows, bounds = multipliers != 0, bound_multipliers != 0
+    normals = matrix[rows] / np.maximum(np.linalg.norm(matrix[rows], axis=1, keepdims=True), 1e-300)
+    across = np.abs(hessian).max() * (normals.T @ normals + np.diag(bounds))
+    for stiffness in (0.1, 3.0, 100.0) if across.any() else ():
+        if dpotrf(stiffened := hessian + stiffness * across)[1] == 0:
+            return stiffened, np.append(rows, bounds)
     values, vectors = np.linalg.eigh(hessian)
-    if values[0] >= 0:
-        return hessian
-    if active.size:
-        normals = active / np.maximum(np.linalg.norm(active, axis=1, keepdims=True), 1e-300)
-        for stiffness in -values[0] * np.array([3.0, 30.0, 300.0]):
-            stiffened = hessian + stiffness * normals.T @ normals
-            if np.linalg.eigvalsh(stiffened)[0] >= 0:
-                return np.asarray(stiffened)
-    return np.asarray((vectors * np.abs(values)) @ vectors.T)
+    return (vectors * np.abs(values)) @ vectors.T, None

@@ -52,11 +52,14 @@ class Goal:
 
     def set_move_weights(self, weight: Array) -> None:
         self.move_weight = weight
-        self._move_hessian = 2 * self._differences.T @ (weight[:, None] * self._differences)
+        self.convex = bool(weight.min() > 1e-9)  # whether the moves' own cost makes the Hessian positive
+        self._move_slopes = self._differences.T * weight
+        self._move_form = np.pad(self._move_slopes @ self._differences, (1, 0))
 
     def set_limits(self, move_rows: Array, lower: Array, upper: Array, penalty: Array) -> None:
         self.move_rows, self.lower, self.upper, self.penalty = move_rows, lower, upper, penalty
         self.hard = np.isinf(penalty)
+        self.any_soft = not self.hard.all()
         self.elastic_penalty = penalty.copy()
         self.elastic_penalty[: self.limited.size][self.hard[: self.limited.size]] = ELASTIC_WEIGHT
 
@@ -87,27 +90,38 @@ class Goal:
         hard = np.isinf(penalty)
         return float(cost + penalty[~hard] @ excess[~hard] ** 2), float(np.abs(excess[hard]).sum())
 
-    def quadratic(self, slopes: Array, rows: Array, moves: Array) -> tuple[Array, Array]:
-        """The Gauss-Newton Hessian and the gradient in the moves, for rows that change by `slopes` with them."""
-        costed = slopes[self.costed]
-        weighted = costed.T * (2 * self.weight)
-        change, before = self._changes(moves)
-        hessian, gradient = weighted @ costed, weighted @ (rows[self.costed] - self.target)
-        if self.relative:
-            jacobian = np.diag(1 / before)
-            jacobian -= np.diag((moves / before**2)[self.previous.size :], -self.previous.size)
-            hessian += 2 * jacobian.T @ (self.move_weight[:, None] * jacobian)
-            gradient += 2 * (self.move_weight * change) @ jacobian
-        else:
-            hessian += self._move_hessian
-            gradient += (2 * self.move_weight * change) @ self._differences
-        if self.economic:
-            gradient += self.price @ costed
+    def quadratic(self, affine: Array, moves: Array) -> tuple[Array, Array]:
+        """The Gauss-Newton Hessian and the gradient in the moves, where the rows are `affine @ [1, step]`."""
+        errors = affine.take(self.costed, axis=0)
+        errors[:, 0] -= self.target
+        form = (errors.T * self.weight).dot(errors)  # the cost is this, between two [1, step]
         if self.terminal.size:
-            weighted = 2 * slopes[self.terminal].T @ self.terminal_cost
-            hessian += weighted @ slopes[self.terminal]
-            gradient += weighted @ (rows[self.terminal] - self.terminal_target)
-        return hessian, gradient
+            final = affine[self.terminal]
+            final[:, 0] -= self.terminal_target
+            form += final.T @ self.terminal_cost @ final
+        if self.relative:
+            change, before = self._changes(moves)
+            slopes = np.diag(1 / before) - np.diag(
+                (moves / before**2)[self.previous.size :], -self.previous.size
+            )
+            changes = np.column_stack([change, slopes])
+            form += (changes.T * self.move_weight) @ changes
+        else:
+            form += self._move_form
+            form[0, 1:] += self._move_slopes.dot(self._changes(moves)[0])
+        form *= 2
+        if self.economic:
+            form[0] += self.price @ errors
+        return form[1:, 1:], form[0, 1:]
+
+    def linear_limits(self, affine: Array, moves: Array) -> tuple[Array, Array]:
+        """The slopes of the limited quantities by the moves, and their values if the moves stay."""
+        limited = affine.take(self.limited, axis=0)
+        if self.move_rows.size:
+            return np.concatenate([limited[:, 1:], self.move_rows]), np.concatenate(
+                [limited[:, 0], self.move_rows.dot(moves)]
+            )
+        return limited[:, 1:], limited[:, 0]
 
     def pull(self, rows: Array, multipliers: Array) -> Array:
         """The Lagrangian's derivative by each row, given the multipliers of the limited quantities."""

@@ -91,10 +91,10 @@ class Grid:
         self.start, self.drift, self.bias, each = np.split(self.data, np.cumsum([self.nx, self.nx, self.ny]))
         self.clock, self.given = np.hsplit(each.reshape(self.elements, -1), [2])
 
-    def hold(self, point: Array) -> None:
-        """Guess that everything stays as it is at `point`."""
-        self.states[:] = np.tile(point[: self.node_scale.size] / self.node_scale, self.nodes.size)
-        self.moves[:] = point[self.moved] / self.move_scale
+    def held(self, point: Array) -> Array:
+        """The unknowns if everything stayed as it is at `point`."""
+        states = np.tile(point[: self.node_scale.size] / self.node_scale, self.nodes.size * self.elements)
+        return np.append(states, np.tile(point[self.moved] / self.move_scale, self.starts.size))
 
     def shift(self) -> None:
         """Turn the last solution into a guess for one sample later."""
@@ -103,6 +103,11 @@ class Grid:
     def sample_ends(self) -> Array:
         """The states and algebraic variables at the end of each sample, in engineering units."""
         return self.states[self.per_sample - 1 :: self.per_sample, self.end.start :] * self.node_scale
+
+    def places_of_given(self, column: int) -> Indices:
+        """Where one entry of `v` lies in `data`, for each element."""
+        width = 2 + self.system.nv
+        return np.arange(self.data.size - self.elements * width + 2 + column, self.data.size, width)
 
     def first_sample_end(self) -> Array:
         return self.states[self.per_sample - 1, self.end.start :] * self.node_scale

@@ -5,21 +5,11 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from controlsim.model.types import Array
+from controlsim.model.types import Array, Mask
 from controlsim.numerics.horizon.goal import Goal, Outcome
 from controlsim.numerics.horizon.grid import Grid
+from controlsim.numerics.horizon.symbolic import COST_FACTOR, IPOPT_OPTIONS, SymbolicGoal, numbers_of
 
-_OPTIONS = {
-    "print_time": False,
-    "error_on_fail": False,
-    "show_eval_warnings": False,
-    "calc_lam_p": False,
-    "ipopt.sb": "yes",
-    "ipopt.print_level": 0,
-    "ipopt.tol": 1e-9,
-    "ipopt.max_iter": 300,
-    "ipopt.bound_relax_factor": 0.0,
-}
 _WARM = {
     "ipopt.warm_start_init_point": "yes",
     "ipopt.mu_init": 1e-6,
@@ -75,11 +65,9 @@ class Ipopt:
         if warm and self._multipliers["lam_g0"].numel() != solver.numel_in("lbg"):
             self.forget()
         free, equations = np.full(grid.states.size, np.inf), np.zeros(grid.states.size)
-        numbers = [grid.data, goal.weight, goal.target, goal.price, goal.move_weight, goal.previous]
-        numbers += [penalty[soft], goal.terminal_target, goal.terminal_cost.ravel()]
         result = solver(
             x0=np.concatenate([guess, slacks]),
-            p=np.concatenate(numbers),
+            p=np.concatenate(numbers_of(grid, goal, penalty)),
             lbx=np.concatenate([-free, goal.lowest, slacks - np.inf]),
             ubx=np.concatenate([free, goal.highest, slacks + np.inf]),
             lbg=np.concatenate([equations, goal.lower]),
@@ -88,35 +76,15 @@ class Ipopt:
         )
         return result, solver.stats()
 
-    def _build(self, soft: Any, warm: bool) -> Any:
-        grid, goal = self._grid, self._goal
-        count, inputs, ends = int(soft.sum()), goal.previous.size, goal.terminal.size
-        sizes = [grid.data.size, *[goal.costed.size] * 3, grid.nu, inputs, count, ends, ends**2]
-        numbers, variables = (
-            ca.MX.sym("numbers", sum(sizes)),
-            ca.MX.sym("variables", grid.unknowns.size + count),
-        )
-        data, weight, target, price, move_weight, previous, penalty, end_target, end_cost = ca.vertsplit(
-            numbers, np.cumsum([0, *sizes]).tolist()
-        )
-        unknowns, slacks = ca.vertsplit(variables, [0, grid.unknowns.size, variables.numel()])
-        residuals, rows = map(ca.vec, grid.values(unknowns, data))
-        moves = unknowns[-grid.nu :]
-        before = ca.vertcat(previous, moves)[: grid.nu]
-        change = moves / before - 1 if goal.relative else moves - before
-        costed, end_error = rows[goal.costed.tolist(), 0], rows[goal.terminal.tolist(), 0] - end_target
-        cost = ca.dot(weight, (costed - target) ** 2) + ca.dot(price, costed) + ca.dot(move_weight, change**2)
-        cost += ca.dot(penalty, slacks**2) + ca.bilin(ca.reshape(end_cost, ends, ends), end_error, end_error)
-        limited = ca.vertcat(rows[goal.limited.tolist(), 0], ca.sparsify(ca.DM(goal.move_rows)) @ moves)
-        limited -= (
-            ca.DM(ca.Sparsity.triplet(soft.size, count, soft.nonzero()[0].tolist(), list(range(count))), 1.0)
-            @ slacks
-        )
-        # The largest weight is 1, so the gradient is small, and IPOPT's tolerances are absolute.
-        problem = {
-            "x": variables,
-            "p": numbers,
-            "f": 1e3 * cost,
-            "g": ca.densify(ca.vertcat(residuals, limited)),
-        }
-        return ca.nlpsol("horizon", "ipopt", problem, _OPTIONS | (_WARM if warm else {}))
+    def _build(self, soft: Mask, warm: bool) -> Any:
+        grid, chosen = self._grid, soft.nonzero()[0].tolist()
+        numbers = ca.MX.sym("numbers", sum(map(len, numbers_of(grid, self._goal, self._goal.penalty))))
+        unknowns, slacks = ca.MX.sym("unknowns", grid.unknowns.size), ca.MX.sym("slacks", len(chosen))
+        goal, moves = SymbolicGoal(grid, self._goal, numbers), unknowns[-grid.nu :]
+        residuals, rows = map(ca.vec, grid.values(unknowns, goal.data))
+        cost = goal.cost(rows, moves) + ca.dot(goal.penalty[chosen, 0], slacks**2)
+        quantities = goal.quantities(rows, moves)
+        quantities[chosen, 0] -= slacks
+        constraints = ca.densify(ca.vertcat(residuals, quantities))
+        problem = {"x": ca.vertcat(unknowns, slacks), "p": numbers, "f": COST_FACTOR * cost, "g": constraints}
+        return ca.nlpsol("horizon", "ipopt", problem, IPOPT_OPTIONS | (_WARM if warm else {}))

@@ -1,6 +1,6 @@
 """The dense quadratic programme in the moves, solved by DAQP (Arnström, Bemporad and Axehill, 2022)."""
 
-from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
@@ -10,16 +10,20 @@ from controlsim.numerics.buffers import Buffered
 
 _TOLERANCE = 1e-9
 _BUCKET = 8  # problems are padded to a multiple of this, so that a few solver objects serve all
+_FEW_ROWS = 64  # cost less to put in together than to pick among
 
 
-@dataclass(frozen=True)
-class Limited:
-    """`lower <= matrix @ step <= upper`. A finite `penalty` makes a row soft, at that cost per squared excess."""
+class Quadratic(NamedTuple):
+    """Minimise `step @ hessian @ step / 2 + gradient @ step`, with `step` from `lowest` to `highest` and
+    `matrix @ step` from `lower` to `upper`."""
 
+    hessian: Array
+    gradient: Array
+    lowest: Array
+    highest: Array
     matrix: Array
     lower: Array
     upper: Array
-    penalty: Array
 
 
 class _Daqp:
@@ -27,25 +31,18 @@ class _Daqp:
 
     def __init__(self, size: int, rows: int) -> None:
         shapes = {"h": ca.Sparsity.dense(size, size), "a": ca.Sparsity.dense(rows, size)}
-        options = {
-            "error_on_fail": False,
-            "inputs_check": False,
-            "daqp": {"primal_tol": _TOLERANCE, "iter_limit": 5000},
-        }
-        self.solver = Buffered(ca.conic("moves", "daqp", shapes, options))
-        hessian, self.gradient, matrix, self.lower, self.upper, self.lowest, self.highest = (
-            self.solver.arguments[:7]
-        )
-        self.hessian, self.matrix = hessian.reshape(size, size), matrix.reshape(size, rows).T
-        self.step, _, self.multipliers, self.bound_multipliers = self.solver.results
-        self.lowest[:], self.highest[:] = -np.inf, np.inf
-        np.fill_diagonal(self.hessian, 1.0)
+        options = {"error_on_fail": False, "inputs_check": False, "record_time": False}
+        daqp = {"primal_tol": _TOLERANCE, "iter_limit": 5000}
+        self.solver = Buffered(ca.conic("moves", "daqp", shapes, options | {"daqp": daqp}))
+        hessian, gradient, matrix, lower, upper, lowest, highest = self.solver.arguments[:7]
+        matrix = matrix.reshape(size, rows).T
+        self.data = Quadratic(hessian.reshape(size, size), gradient, lowest, highest, matrix, lower, upper)
+        lowest[:], highest[:] = -np.inf, np.inf
+        np.fill_diagonal(self.data.hessian, 1.0)
 
 
 class QP:
-    """Minimises `step @ hessian @ step / 2 + gradient @ step` from `lowest` to `highest`, and within limits.
-
-    Most limits of a horizon are far from binding, so only those that bound last time or are violated go in.
+    """Most limits of a horizon are far from binding, so only those that bound last time or are violated go in.
 
     Attributes:
         multipliers, bound_multipliers: Of the last solution; positive at an upper limit.
@@ -54,62 +51,59 @@ class QP:
     def __init__(self, size: int) -> None:
         self._size = size
         self._solvers: dict[tuple[int, int], _Daqp] = {}
-        self.multipliers, self.bound_multipliers = np.zeros(0), np.zeros(size)
-        self._working = np.zeros(0, bool)
+        self.forget(0)
 
-    def forget(self) -> None:
-        self._working = np.zeros(0, bool)
+    def forget(self, rows: int) -> None:
+        self.multipliers, self.bound_multipliers = np.zeros(rows), np.zeros(self._size)
 
-    def solve(
-        self, hessian: Array, gradient: Array, lowest: Array, highest: Array, limited: Limited
-    ) -> Array | None:
-        """The step, or None if there is none."""
-        if self._working.size != limited.lower.size:
-            self._working = np.zeros(limited.lower.size, bool)
-        working = self._working
-        while (step := self._solve_with(hessian, gradient, lowest, highest, limited)) is not None:
-            if not working.size:
-                break
-            values = limited.matrix @ step
-            slack = np.minimum(values - limited.lower, limited.upper - values)
-            violated = slack < -_TOLERANCE
-            if not (violated > working).any():
-                working[:] = self.multipliers != 0
-                break
-            working |= violated
-        return step
+    def solve(self, problem: Quadratic, penalty: Array | None) -> Array | None:
+        """The step, or None if there is none. A finite `penalty` makes a row soft, at that cost per squared excess."""
+        rows = problem.lower.size
+        if self.multipliers.size != rows:
+            self.forget(rows)
+        chosen = self.multipliers.nonzero()[0]
+        while True:
+            if chosen.size and rows <= _FEW_ROWS and penalty is None:
+                return self._solve_with(problem, slice(None), rows, None)
+            step = self._solve_with(problem, chosen, chosen.size, penalty)
+            if step is None or not rows:
+                return step
+            values = problem.matrix.dot(step)
+            excess = np.maximum(problem.lower - values, values - problem.upper)
+            excess[chosen] = 0.0
+            if not (violated := (excess > _TOLERANCE).nonzero()[0]).size:
+                return step
+            chosen = np.concatenate([chosen, violated])
 
-    def _solve_with(
-        self, hessian: Array, gradient: Array, lowest: Array, highest: Array, limited: Limited
-    ) -> Array | None:
-        n, chosen = self._size, self._working.nonzero()[0]
-        soft = np.isfinite(limited.penalty[chosen]).nonzero()[0] if chosen.size else chosen
-        key = n - (-soft.size // _BUCKET) * _BUCKET, -(-chosen.size // _BUCKET) * _BUCKET
+    def _solve_with(self, problem: Quadratic, chosen: Any, m: int, penalty: Array | None) -> Array | None:
+        n = self._size
+        soft = () if penalty is None else np.isfinite(penalty[chosen]).nonzero()[0]
+        key = n - (-len(soft) // _BUCKET) * _BUCKET, -(-m // _BUCKET) * _BUCKET
         qp = self._solvers.get(key) or self._make(key)
-        qp.hessian[:n, :n], qp.gradient[:n], qp.lowest[:n], qp.highest[:n] = (
-            hessian,
-            gradient,
-            lowest,
-            highest,
-        )
-        self.multipliers = np.zeros(self._working.size)
-        if m := chosen.size:
-            qp.matrix[:m, :n], qp.lower[:m], qp.upper[:m] = (
-                limited.matrix[chosen],
-                limited.lower[chosen],
-                limited.upper[chosen],
+        hessian, gradient, lowest, highest, matrix, lower, upper = qp.data
+        hessian[:n, :n], gradient[:n], lowest[:n], highest[:n] = problem[:4]
+        if m:
+            matrix[:m, :n], lower[:m], upper[:m] = (
+                problem.matrix[chosen],
+                problem.lower[chosen],
+                problem.upper[chosen],
             )
-            qp.matrix[m:, :n], qp.lower[m:], qp.upper[m:] = 1.0, -np.inf, np.inf
-            if soft.size:  # a slack for each soft row, scaled to unit curvature
-                qp.matrix[:, n:] = 0.0
-                qp.matrix[soft, n + np.arange(soft.size)] = (2 * limited.penalty[chosen[soft]]) ** -0.5
-            if not np.abs(qp.matrix[:m]).max(axis=1).min() > 1e-12:  # a hard limit that no move can reach
-                return None
+            if m < key[1]:
+                matrix[m:, :n], lower[m:], upper[m:] = 1.0, -np.inf, np.inf
+            if penalty is not None and len(soft):  # a slack for each soft row, scaled to unit curvature
+                matrix[:, n:] = 0.0
+                matrix[soft, n + np.arange(len(soft))] = (2 * penalty[chosen][soft]) ** -0.5
         qp.solver.evaluate()
         if not qp.solver.succeeded():
             return None
-        self.multipliers[chosen], self.bound_multipliers = qp.multipliers[:m], qp.bound_multipliers[:n]
-        return qp.step[:n].copy()
+        step, _, multipliers, bound_multipliers = qp.solver.results
+        if m:  # DAQP passes over a row of zeros, which is a limit that no move can reach
+            values = matrix.dot(step)
+            if not np.maximum(lower - values, values - upper).max() < 1e3 * _TOLERANCE:
+                return None
+        self.multipliers.fill(0.0)
+        self.multipliers[chosen], self.bound_multipliers[:] = multipliers[:m], bound_multipliers[:n]
+        return step[:n]
 
     def _make(self, key: tuple[int, int]) -> _Daqp:
         if len(self._solvers) >= 32:

@@ -1,6 +1,5 @@
 """Biegler's reduced-space SQP: a sweep removes the states, and a small dense QP finds the moves."""
 
-from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -9,185 +8,211 @@ from controlsim.model.types import Array
 from controlsim.numerics.horizon.curvature import Curvature, convexified
 from controlsim.numerics.horizon.goal import FEASIBLE, Goal, Outcome
 from controlsim.numerics.horizon.grid import Grid
-from controlsim.numerics.horizon.qp import QP, Limited
-from controlsim.numerics.horizon.sweeps import SingularError, sweep_for
+from controlsim.numerics.horizon.qp import QP, Quadratic
+from controlsim.numerics.horizon.search import LineSearch
+from controlsim.numerics.horizon.sweeps import DenseSweep, SingularError, sweep_for
 
 MOST_ITERATIONS = 60
-_SURELY_FINE = 1e-3  # a step this short needs no line search
-_LEAST_RATE = 0.1  # of convergence that the stopping rule dares to assume
-_SLOW = 0.4  # the rate at which Gauss-Newton gives way to the exact Hessian
+# Sizes of a step, in scaled variables
+_NEAR = 0.05  # below this, steps that shrink need no line search, and curvature is worth having
+_ROUTINE = 3e-3  # below this, a first step may be the last, going by the rate of earlier solves
+_LEAST_RATE = 0.05  # that the stopping rule dares to assume
 
 
 class _Failure(Exception):
     pass
 
 
-@dataclass
-class _Progress:
-    """What one solve has learnt so far."""
-
-    exact: bool  # whether the Hessian is the exact one
-    elastic: bool = False  # whether the hard limits have been softened
-    pull: Array | None = None  # the Lagrangian's derivative by the rows, at the last QP's solution
-    weight: float = 0.0  # of infeasibility in the merit function
-    merits: list[tuple[float, float]] = field(default_factory=list)  # recent (cost, infeasibility)
-    sizes: list[float] = field(default_factory=list)  # of the steps
-
-
 class SQP:
     """Solves a goal on a grid, starting from the grid's unknowns and leaving the solution there.
 
-    Args:
-        tolerance: The distance from the solution, in scaled variables, at which to stop.
+    The Hessian is Gauss-Newton's. When that converges slowly, the model's curvature is added, and kept for as
+    long as it helps. It stops once the *rate*, the ratio of one step to the one before, says that less than
+    `tolerance` is left to go, which saves the iteration that would only confirm it.
     """
 
     def __init__(self, grid: Grid, goal: Goal, tolerance: float) -> None:
         self._grid, self._goal, self._tolerance = grid, goal, tolerance
-        self._sweep = sweep_for(grid)
-        self._qp = QP(grid.nu)
+        self._sweep, self._qp, self._search = sweep_for(grid), QP(grid.nu), LineSearch(grid, goal)
+        self._slow = 0.15 if isinstance(self._sweep, DenseSweep) else 0.3  # the rate that pays for curvature
         self._moves = grid.moves.ravel()
         self._step = np.zeros(grid.unknowns.size)
+        self._affine_step = np.ones(grid.nu + 1)  # [1, the step of the moves]
+        self._iterations = 0
+        self._elastic = False  # whether the hard limits have been softened
+        self._shortened = False  # whether damping or stiffness may have held the last step back
+        self.forget()
+
+    def forget(self) -> None:
+        self._qp.forget(0)
+        self._first_rate = 0.5
+        self._curvature: Array | None = None
+        self._rows: Array | None = None  # that the last step predicts
 
     def solve(self, single: bool = False) -> Outcome:
         """Iterate to convergence or, if `single`, once."""
-        progress = _Progress(exact=self._goal.economic)
         np.minimum(np.maximum(self._moves, self._goal.lowest), self._goal.highest, out=self._moves)
+        self._iterations = 0
         try:
             with np.errstate(all="ignore"):
-                self._sweep.evaluate()
-                rows = self._iterate(progress, single)
-                if progress.elastic and not single:
-                    rows = self._try_hard_limits_again(progress, rows)
+                rows = self._iterate(single)
+                if self._elastic and not single:
+                    rows = self._try_hard_limits_again(rows)
         except _Failure as failure:
-            self._qp.forget()
-            return Outcome(False, len(progress.sizes), message=str(failure))
-        return Outcome(True, len(progress.sizes), rows)
+            self.forget()
+            return Outcome(False, self._iterations, message=str(failure))
+        return Outcome(True, self._iterations, rows)
 
-    def forget(self) -> None:
-        self._qp.forget()
+    def second_opinion(self, first: Outcome, guess: Array) -> Outcome:
+        """Where the model bends strongly there may be another valley. Look for it on the other side of `guess`.
 
-    def _iterate(self, progress: _Progress, single: bool = False) -> Array:
+        `guess` holds the unknowns from which `first` was found. The better solution is left in the grid.
+        """
+        if first.rows is None or self._sweep.linear or not (self._elastic or self._curvature is not None):
+            return first
+        unknowns, goal = self._grid.unknowns, self._goal
+        found, cost = unknowns.copy(), goal.cost(first.rows, self._moves, elastic=True)[0]
+        unknowns[:] = guess
+        self._moves += guess[-self._moves.size :] - found[-self._moves.size :]
+        self.forget()
+        second = self.solve()
+        iterations = first.iterations + second.iterations
+        if second.rows is not None and goal.cost(second.rows, self._moves, elastic=True)[
+            0
+        ] < cost - 1e-6 * abs(cost):
+            return Outcome(True, iterations, second.rows)
+        unknowns[:] = found
+        self.forget()
+        return Outcome(True, iterations, first.rows)
+
+    def _iterate(self, single: bool = False) -> Array:
         """Returns the rows at the solution."""
-        grid, sizes = self._grid, progress.sizes
-        once = single or (self._sweep.linear and not self._goal.relative)
+        unknowns, step, goal = self._grid.unknowns, self._step, self._goal
+        quadratic = self._sweep.linear and not goal.relative
+        self._elastic, self._rows, last, refresh = False, None, np.inf, goal.economic
+        self._search.restart(False)
         for iteration in range(MOST_ITERATIONS):
-            rows, damped = self._direction(progress)
-            size = float(np.abs(self._step).max())
-            if size > self._tolerance and np.abs(grid.unknowns).max() > 10:  # far from the scale given
-                size = float(np.abs(self._step / np.maximum(1, np.abs(grid.unknowns))).max())
-            if not size < np.inf:
-                raise _Failure("a step was not finite")
-            sizes.append(size)
-            rate = max(size / sizes[-2], _LEAST_RATE) if iteration else 0.5
-            close = size * rate < self._tolerance * (1 - rate) or size < 0.1 * self._tolerance
-            if close or single or (once and not damped):
-                grid.unknowns += self._step
+            self._rows = rows = self._direction(self._condense(iteration > 0), refresh)
+            self._iterations += 1
+            size = float(np.abs(step).max())
+            if size > self._tolerance and unknowns.dot(unknowns) > 25 * unknowns.size:  # far from its scale
+                size = float(np.abs(step / np.maximum(1, np.abs(unknowns))).max())
+            rate = size / last
+            if single or (quadratic and not self._shortened) or self._is_close(iteration, size, rate):
+                unknowns += step
                 return rows
-            full = self._search(progress, rows, size)
-            if iteration >= 2 and (rate > _SLOW or not full) and (size < 0.05 or iteration >= 8):
-                progress.exact = True
+            length = 1.0
+            if size < (_ROUTINE if self._elastic else _NEAR) and rate < 0.7:
+                unknowns += step
+            elif not (length := self._search.take(step, rows)):
+                raise _Failure("the line search found no better point")
+            else:
+                step *= length
+            slow = rate > self._slow or length < 1
+            refresh = goal.economic or (slow and (size < _NEAR or iteration >= 6))
+            if size > _NEAR and not refresh:
+                self._curvature = None
+            last = size
         raise _Failure(f"it did not converge in {MOST_ITERATIONS} iterations")
 
-    def _try_hard_limits_again(self, progress: _Progress, rows: Array) -> Array:
+    def _is_close(self, iteration: int, size: float, rate: float) -> bool:
+        if iteration == 0:
+            # Each solve that goes by an old rate trusts it less, so that it is soon measured again.
+            rate, self._first_rate = (
+                self._first_rate if size < _ROUTINE else 1.0,
+                min(1.5 * self._first_rate, 0.5),
+            )
+        else:
+            if iteration == 1:
+                self._first_rate = min(max(2 * rate, 0.1 * _LEAST_RATE), 0.5)
+            rate = max(rate, _LEAST_RATE)
+        if self._shortened or self._elastic:
+            rate = max(rate, 0.5)
+        return size * rate < self._tolerance * (1 - rate) or size < 0.1 * self._tolerance
+
+    def _try_hard_limits_again(self, rows: Array) -> Array:
         """A linearisation far from the solution may have been at fault, not the limits."""
         goal, least_violating = self._goal, self._grid.unknowns.copy()
-        if np.abs(goal.excess(goal.quantities(rows, self._moves))[goal.hard]).max() > 1e3 * FEASIBLE:
+        if (
+            np.abs(goal.excess(goal.quantities(rows, self._moves))[goal.hard]).max(initial=0.0)
+            > 1e2 * FEASIBLE
+        ):
             return rows
-        again = _Progress(progress.exact, sizes=progress.sizes)
         try:
-            self._sweep.evaluate()
-            return self._iterate(again)
+            return self._iterate()
         except _Failure:
             self._grid.unknowns[:] = least_violating
             return rows
 
-    def _direction(self, progress: _Progress) -> tuple[Array, bool]:
-        """Set the step. Returns the rows that it predicts, and whether damping has shortened it."""
-        goal, sweep, moves = self._goal, self._sweep, self._moves
-        try:
-            affine = sweep.condense()
-        except SingularError:
-            raise _Failure("the model's equations became singular") from None
-        slopes, rows = affine[:, :-1], sweep.rows + affine[:, -1]
-        hessian, gradient = goal.quadratic(slopes, rows, moves)
-        if not abs(affine.sum()) < np.inf:
-            raise _Failure("the model gave NaN or overflowed")
-        quantities = goal.quantities(rows, moves)
-        matrix = np.concatenate([slopes[goal.limited], goal.move_rows])
-        if progress.exact and not sweep.linear:
-            hessian, gradient = self._with_curvature(progress, hessian, gradient, rows, matrix)
-        bounds = goal.lowest - moves, goal.highest - moves
-        lower, upper = goal.lower - quantities, goal.upper - quantities
-        # Damping makes the QP strictly convex. It shortens a step but does not move the solution.
-        diagonal = hessian.ravel()[:: len(hessian) + 1]
-        damping = 1e-11 * max(diagonal.max(), 1e3 * np.abs(gradient).max(), 1e-9)
-        damped = bool(diagonal.min() < 1e7 * damping) or not goal.move_weight.all()
-        diagonal += damping
-        step = None
-        if not progress.elastic:
-            step = self._qp.solve(hessian, gradient, *bounds, Limited(matrix, lower, upper, goal.penalty))
-        while step is None:
-            if not progress.elastic:
-                progress.elastic = True
-                progress.merits.clear()
-            step = self._qp.solve(
-                hessian, gradient, *bounds, Limited(matrix, lower, upper, goal.elastic_penalty)
+    def _condense(self, has_stepped: bool) -> Array:
+        """Linearise. If the last step has left the model's domain, take back half of it, and again."""
+        for _ in range(20 if has_stepped else 1):
+            try:
+                affine = self._sweep.condense()
+                if abs(affine.sum()) < np.inf:
+                    return affine
+            except SingularError:
+                pass
+            self._step *= 0.5 * has_stepped
+            self._grid.unknowns -= self._step
+        raise _Failure("the model's equations were singular or gave NaN along the horizon")
+
+    def _direction(self, affine: Array, refresh: bool) -> Array:
+        """Set the step, and return the rows that it predicts."""
+        goal, moves, qp = self._goal, self._moves, self._qp
+        hessian, gradient = goal.quadratic(affine, moves)
+        matrix, quantities = goal.linear_limits(affine, moves)
+        if refresh and not self._sweep.linear:
+            gradient = gradient + self._refresh_curvature(affine[:, 0], len(matrix))
+        self._shortened, stiffened = not goal.convex, None
+        if self._curvature is not None:
+            multipliers = qp.multipliers if qp.multipliers.size == len(matrix) else np.zeros(len(matrix))
+            hessian, stiffened = convexified(
+                hessian + self._curvature, matrix, multipliers, qp.bound_multipliers
             )
-            if step is None:
-                if not damping < 1e6:
-                    raise _Failure("a QP had no solution")
-                damping, damped = max(100 * damping, 1e-9), True
-                diagonal += damping
-        self._step[: -moves.size] = sweep.expand(np.append(step, 1.0))
-        self._step[-moves.size :] = step
-        rows += slopes @ step
-        progress.pull = None if sweep.linear else rows
-        return rows, damped
-
-    def _with_curvature(
-        self, progress: _Progress, hessian: Array, gradient: Array, rows: Array, matrix: Array
-    ) -> tuple[Array, Array]:
-        qp, known = self._qp, self._qp.multipliers.size == len(matrix)
-        multipliers = qp.multipliers if known else np.zeros(len(matrix))
-        more, shift = self._curvature.reduced(
-            self._goal.pull(rows if progress.pull is None else progress.pull, multipliers)
+        bounds = goal.lowest - moves, goal.highest - moves
+        step = self._solve_qp(
+            Quadratic(hessian, gradient, *bounds, matrix, goal.lower - quantities, goal.upper - quantities)
         )
-        if not abs(more.sum()) < np.inf:
-            return hessian, gradient
-        active = np.concatenate([matrix[multipliers != 0], np.eye(len(hessian))[qp.bound_multipliers != 0]])
-        return convexified(hessian + (more + more.T) / 2, active), gradient + shift
+        if stiffened is not None:
+            self._shortened |= bool(
+                (stiffened > (np.append(qp.multipliers, qp.bound_multipliers) != 0)).any()
+            )
+        self._affine_step[1:] = self._step[-moves.size :] = step
+        self._step[: -moves.size] = self._sweep.expand(self._affine_step)
+        rows: Array = affine.dot(self._affine_step)
+        return rows
 
-    def _search(self, progress: _Progress, rows: Array, size: float) -> bool:
-        """Backtrack on the merit `cost + weight * infeasibility`. Says whether the full step was taken."""
-        grid, sweep, step = self._grid, self._sweep, self._step
-        if size < _SURELY_FINE and not progress.elastic:
-            grid.unknowns += step
-            sweep.evaluate()
-            return True
-        origin, largest = grid.unknowns.copy(), max(np.abs(sweep.residuals).max(), 1.0)
-        cost, infeasibility = self._merit(progress)
-        gain = cost - self._goal.cost(rows, self._moves + step[-grid.nu :], progress.elastic)[0]
-        if infeasibility > 0:  # enough to make the step a descent (Nocedal and Wright, 2006, eq. 18.36)
-            progress.weight = max(progress.weight, -2 * gain / infeasibility)
-        gain += progress.weight * infeasibility
-        # Comparing with the worst of the last few lets good steps through that a strict search would cut.
-        progress.merits = [*progress.merits[-2:], (cost, infeasibility)]
-        reference = max(c + progress.weight * i for c, i in progress.merits)
-        length = 1.0
-        while length > 1e-6:
-            np.add(origin, length * step, out=grid.unknowns)
-            sweep.evaluate()
-            cost, infeasibility = self._merit(progress)
-            allowed = reference - 1e-4 * length * gain + 1e-12 * abs(reference)
-            if cost + progress.weight * infeasibility <= allowed and np.abs(sweep.residuals).max() <= largest:
-                return length == 1.0
-            length /= 2
-        raise _Failure("the line search found no better point")
+    def _solve_qp(self, problem: Quadratic) -> Array:
+        """Soften the hard limits if they cannot be met. Damping shortens a step but does not move the solution."""
+        goal, damping = self._goal, 0.0
+        if not goal.convex or self._curvature is not None:
+            damping = 1e-11 * max(problem.hessian.max(), 1e3 * np.abs(problem.gradient).max(), 1e-9)
+            np.einsum("ii->i", problem.hessian)[:] += damping
+        if not self._elastic:
+            if (step := self._qp.solve(problem, goal.penalty if goal.any_soft else None)) is not None:
+                return step
+            self._elastic = True
+            self._search.restart(True)
+        while (step := self._qp.solve(problem, goal.elastic_penalty)) is None:
+            if not (damping := max(100 * damping, 1e-9)) < 1e6:
+                raise _Failure("a QP had no solution")
+            np.einsum("ii->i", problem.hessian)[:] += damping
+            self._shortened = True
+        return step
 
-    def _merit(self, progress: _Progress) -> tuple[float, float]:
-        cost, excess = self._goal.cost(self._sweep.rows, self._moves, progress.elastic)
-        return cost, excess + float(np.abs(self._sweep.residuals).sum())
+    def _refresh_curvature(self, rows: Array, limits: int) -> Array | float:
+        """Returns what the Newton correction adds to the gradient through the curvature."""
+        multipliers = self._qp.multipliers if self._qp.multipliers.size == limits else np.zeros(limits)
+        reduced = self._second_order.reduced(
+            self._goal.pull(rows if self._rows is None else self._rows, multipliers)
+        )
+        if not abs(reduced.sum()) < np.inf:
+            self._curvature = None
+            return 0.0
+        self._curvature = reduced[1:, 1:]
+        return reduced[1:, 0]
 
     @cached_property
-    def _curvature(self) -> Curvature:
+    def _second_order(self) -> Curvature:
         return Curvature(self._sweep)

@@ -1,6 +1,6 @@
 """Eliminate the states from the linearised horizon, leaving each row as an affine function of the moves.
 
-Both sweeps give the same result. In their matrices, the last column belongs to a constant 1: it carries the
+Both sweeps give the same result. Their matrices act on `[1, step of the moves]`, so the first column carries the
 Newton correction beside the sensitivities to the moves.
 """
 
@@ -9,11 +9,11 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from controlsim.model.types import Array, Indices
+from controlsim.model.types import Array, Expression, Indices
 from controlsim.numerics.buffers import Buffered
 from controlsim.numerics.horizon.grid import Grid
 
-_DENSE_UP_TO = 48  # unknowns in an element
+_DENSE_UP_TO = 64  # unknowns in an element
 
 
 class SingularError(Exception):
@@ -24,33 +24,32 @@ class Sweep:
     """What the two sweeps share.
 
     Attributes:
-        residuals, rows: At the grid's unknowns, after `evaluate`.
+        linear: Whether the equations and the rows are linear in the unknowns.
     """
 
     def __init__(self, grid: Grid) -> None:
         self.grid = grid
         symbols, residuals, reports = grid.element
-        self._slopes = ca.jacobian(ca.vertcat(residuals, reports), ca.vertcat(*symbols[:3]))
-        self._triplets: list[Indices] = [
-            np.array(part, np.intp) for part in self._slopes.sparsity().get_triplet()
-        ]
-        self.linear = not ca.depends_on(self._slopes, ca.vertcat(*symbols[:3]))
-        self._values = Buffered(grid.values, [grid.unknowns, grid.data])
-        self.evaluate = self._values.evaluate
-        self.residuals, self.rows = self._values.results
-        # Which move each entry of c is.
-        self._wiring = (grid.source[:, :, None] == np.arange(grid.nu + 1)).astype(float)
+        values, unknowns = ca.vertcat(residuals, reports), ca.vertcat(*symbols[:3])
+        slopes = ca.jacobian(values, unknowns)
+        self.linear = not ca.depends_on(slopes, unknowns) and not grid.system.has_jumps
+        # The linearised element, on [w, x0, c, 1]: [[A, -B, -C, -residuals], [the reports' slopes, the reports]]
+        self._element = ca.horzcat(slopes, values)
+        self._element[: grid.nw, grid.nw :] *= -1
+        # Which move each entry of c is, and then the constant.
+        sources = np.column_stack([np.where(grid.source < 0, -2, grid.source), np.full(grid.elements, -1)])
+        self._wiring = (sources[:, :, None] == np.arange(-1, grid.nu)).astype(float)
 
     def condense(self) -> Array:
-        """Linearise at the point last evaluated. Returns the change of each row with the step of the moves."""
+        """Linearise at the grid's unknowns. Returns the matrix that gives the rows after a step."""
         raise NotImplementedError
 
     def basis(self) -> Array:
-        """The change of each element's `w` with the step of the moves."""
+        """For each element, the matrix that gives the step of its `w`."""
         raise NotImplementedError
 
     def expand(self, step: Array) -> Array:
-        """The step of the states that goes with a step of the moves, with a 1 appended."""
+        """The step of all the states."""
         raise NotImplementedError
 
     def adjoint(self, pull: Array) -> Array:
@@ -58,10 +57,10 @@ class Sweep:
         raise NotImplementedError
 
     def whole_basis(self) -> Array:
-        """`basis` with the change of `c` below it."""
-        return np.concatenate([self.basis(), self._wiring], axis=1)
+        """`basis` with the step of `c` below it."""
+        return np.concatenate([self.basis(), self._wiring[:, :-1]], axis=1)
 
-    def _linearisation(self, entries: Any) -> Buffered:
+    def _linearisation(self, entries: Expression) -> Buffered:
         function = ca.Function("slopes", self.grid.element[0], [entries], {"cse": True})
         return Buffered(self.grid.over_horizon(function), [self.grid.unknowns, self.grid.data])
 
@@ -72,126 +71,118 @@ class DenseSweep(Sweep):
     def __init__(self, grid: Grid) -> None:
         super().__init__(grid)
         nw, nx, count = grid.nw, grid.nx, grid.elements
-        self._jacobian = self._linearisation(self._slopes)
-        # [[A, B, C, residuals], [reports by w, x0 and c, 0]] for each element
-        self._blocks = np.zeros((count, nw + grid.ny, nw + nx + grid.nc + 1))
-        rows, columns = self._triplets
-        self._scatter = np.ravel_multi_index(
-            (np.arange(count)[:, None], rows, columns), self._blocks.shape
-        ).ravel()
-        # The change of [x0, c, 1]; one spare element takes the final states.
-        self._inputs = np.zeros((count + 1, nx + grid.nc + 1, grid.nu + 1))
-        self._inputs[:-1, nx:-1], self._inputs[:, -1, -1] = self._wiring, 1.0
-        self._solved = np.zeros((count, nw, nx + grid.nc + 1))
+        self._jacobian = self._linearisation(self._element)
+        blocks = np.zeros((count, *self._element.shape))
+        rows, columns = map(np.array, self._element.sparsity().get_triplet())
+        self._flat = blocks.ravel()
+        self._scatter = np.ravel_multi_index((np.arange(count)[:, None], rows, columns), blocks.shape).ravel()
+        self._matrices, self._right = blocks[:, :nw, :nw], blocks[:, :nw, nw:]
+        self._reports_by_w, self._reports_by_rest = blocks[:, nw:, :nw], blocks[:, nw:, nw:]
+        self._solved: Any = None  # for each element, from [x0, c, 1] to the step of w
+        self._transitions = np.zeros((count, nx, nx + grid.nc + 1))
+        self._inputs = np.concatenate([np.zeros((count, nx, grid.nu + 1)), self._wiring], axis=1)
         self._links = [
-            (self._solved[k, grid.end], self._inputs[k], self._inputs[k + 1, :nx]) for k in range(count - 1)
+            (self._transitions[k].dot, self._inputs[k], self._inputs[k + 1, :nx]) for k in range(count - 1)
         ]
 
     def condense(self) -> Array:
-        nw, blocks = self.grid.nw, self._blocks
         self._jacobian.evaluate()
-        blocks.ravel()[self._scatter] = self._jacobian.results[0]
-        blocks[:, :nw, -1] = self.residuals.reshape(-1, nw)
+        self._flat[self._scatter] = self._jacobian.results[0]
         try:
-            np.negative(np.linalg.solve(blocks[:, :nw, :nw], blocks[:, :nw, nw:]), out=self._solved)
+            self._solved = solved = np.linalg.solve(self._matrices, self._right)
         except np.linalg.LinAlgError:
             raise SingularError from None
-        for transition, before, after in self._links:
-            transition.dot(before, after)
-        reports = blocks[:, nw:, :nw] @ self._solved + blocks[:, nw:, nw:]
-        slopes: Array = (reports @ self._inputs[:-1]).reshape(-1, self.grid.nu + 1)
-        return slopes
+        self._transitions[:] = solved[:, self.grid.end]
+        for carry, before, after in self._links:
+            carry(before, after)
+        reports = self._reports_by_w @ solved
+        reports += self._reports_by_rest
+        rows: Array = (reports @ self._inputs).reshape(-1, self.grid.nu + 1)
+        return rows
 
     def basis(self) -> Array:
-        return self._solved @ self._inputs[:-1]
+        return np.asarray(self._solved @ self._inputs)
 
     def expand(self, step: Array) -> Array:
-        return (self._solved @ (self._inputs[:-1] @ step)[:, :, None]).ravel()
+        inputs = self._inputs.reshape(-1, step.size).dot(step)
+        return np.ravel(self._solved @ inputs.reshape(self.grid.elements, -1, 1))
 
     def adjoint(self, pull: Array) -> Array:
-        grid, nw, blocks = self.grid, self.grid.nw, self._blocks
-        direct = (pull.reshape(grid.elements, 1, -1) @ blocks[:, nw:, :nw])[:, 0]
+        grid = self.grid
+        direct = (pull.reshape(grid.elements, 1, -1) @ self._reports_by_w)[:, 0]
         for k in range(grid.elements - 1, 0, -1):
-            direct[k - 1, grid.end] += direct[k] @ self._solved[k, :, : grid.nx]
-        multipliers: Array = -np.linalg.solve(blocks[:, :nw, :nw].transpose(0, 2, 1), direct[:, :, None])[
-            :, :, 0
-        ]
-        return multipliers
+            direct[k - 1, grid.end] += direct[k].dot(self._solved[k, :, : grid.nx])
+        return -np.ravel(np.linalg.solve(self._matrices.transpose(0, 2, 1), direct[:, :, None]))
 
 
 class SparseSweep(Sweep):
     """For large elements: a sparse LU of each, applied to the columns of the moves that have begun.
 
-    The state-to-state matrix, which is dense, is never formed.
+    The state-to-state matrix, which is dense, is never formed. One ordering serves every factorisation.
     """
 
     def __init__(self, grid: Grid) -> None:
         from scipy.sparse import csc_matrix
+        from scipy.sparse.linalg import splu
 
         super().__init__(grid)
         nw, nx, count = grid.nw, grid.nx, grid.elements
-        self._row_order, self._column_order = _ordering(self._slopes[:nw, :nw].sparsity())
-        self._place = np.argsort(self._column_order)  # of each entry of w, once ordered
-        ordered = self._slopes[[*self._row_order.tolist(), *range(nw, nw + grid.ny)], :]
-        matrix = ordered[:nw, self._column_order.tolist()]
-        reports = ordered[nw:, self._column_order.tolist()]
-        self._read = np.unique(reports.sparsity().get_col()).astype(
+        self._row_order, column_order = _ordering(self._element[:nw, :nw].sparsity())
+        self._place = np.argsort(column_order)  # of each entry of w, once ordered
+        equations, reports = self._element[self._row_order.tolist(), :], self._element[nw:, :]
+        matrix, reports_by_w = equations[:, column_order.tolist()], reports[:, column_order.tolist()]
+        self._read = np.unique(reports_by_w.sparsity().get_col()).astype(
             np.intp
-        )  # the entries of w that are reported
+        )  # the entries that are reported
         # Each equation holds at most one starting state, with a constant factor.
-        coupling = ca.evalf(ordered[:nw, nw : nw + nx]).full()
-        self._from = self._place[grid.end][np.abs(coupling).argmax(axis=1)] if nx else np.zeros(nw, np.intp)
-        self._coupling = -coupling.sum(axis=1)
-        parts = [matrix, ca.densify(-ordered[:nw, nw + nx :]), ca.densify(reports[:, self._read.tolist()].T)]
-        parts.append(ca.densify(ordered[nw:, nw + nx :].T))
-        self._jacobian = self._linearisation(ca.vertcat(*(part.nz[:].reshape((-1, 1)) for part in parts)))
-        self._entries, by_moves, reports_by_w, reports_by_c = np.hsplit(
+        coupling = ca.evalf(equations[:, nw : nw + nx])
+        rows, states = coupling.sparsity().get_triplet()
+        self._from, self._coupling = np.zeros(nw, np.intp), np.zeros(nw)
+        self._from[rows], self._coupling[rows] = self._place[grid.end][states], coupling.nonzeros()
+
+        dense = equations[:, nw + nx :], reports_by_w[:, self._read.tolist()].T, reports[:, nw + nx :].T
+        parts = [matrix, *map(ca.densify, dense)]
+        self._jacobian = self._linearisation(ca.vertcat(*(ca.vec(part.nz[:]) for part in parts)))
+        self._entries, right, by_w, by_rest = np.hsplit(
             self._jacobian.results[0].reshape(count, -1), np.cumsum([part.nnz() for part in parts[:-1]])
         )
-        self._by_moves = by_moves.reshape(count, grid.nc, nw)
-        self._reports_by_w = reports_by_w.reshape(count, grid.ny, self._read.size)
-        self._reports_by_c = reports_by_c.reshape(count, grid.ny, grid.nc)
+        self._right = right.reshape(count, grid.nc + 1, nw)
+        self._reports_by_w = by_w.reshape(count, grid.ny, self._read.size)
+        self._reports_by_rest = by_rest.reshape(count, grid.ny, grid.nc + 1)
         pattern = matrix.sparsity()
         self._matrix = csc_matrix((np.ones(pattern.nnz()), pattern.row(), pattern.colind()), (nw, nw))
-        # Row 0 of an element is its Newton correction and row 1 + j its change with move j, so that the rows in
-        # use are one block, laid out as SuperLU wants it.
+        # `basis` transposed, so that the columns in use are one block, laid out as SuperLU wants it
         self._change = np.zeros((count, grid.nu + 1, nw))
         self._used = (2 + np.maximum.accumulate(grid.source.max(axis=1))).tolist()
-        self._acts = [
-            [(j, move + 1) for j, move in enumerate(row) if move >= 0] for row in grid.source.tolist()
-        ]
+        self._acts = [list(zip(*wiring.nonzero(), strict=True)) for wiring in self._wiring]
+        self._splu = splu
         self._factors: list[Any] = [None] * count
 
     def condense(self) -> Array:
-        from scipy.sparse.linalg import splu
-
-        grid, change = self.grid, self._change
+        change = self._change
         self._jacobian.evaluate()
-        residuals = self.residuals.reshape(-1, grid.nw)[:, self._row_order]
         for k, used in enumerate(self._used):
             self._matrix.data = self._entries[k]
             try:
-                self._factors[k] = factor = splu(self._matrix, "NATURAL", 0.01, 1, 1)
+                self._factors[k] = factor = self._splu(
+                    self._matrix, "NATURAL", diag_pivot_thresh=0.01, relax=1, panel_size=1
+                )
             except RuntimeError:
                 raise SingularError from None
-            right = (
-                change[k - 1, :used].take(self._from, axis=1) * self._coupling
-                if k
-                else np.zeros((used, grid.nw))
-            )
-            right[0] -= residuals[k]
-            for j, row in self._acts[k]:
-                right[row] += self._by_moves[k, j]
+            right = change[k - 1, :used].take(self._from, axis=1) if k else np.zeros((used, self.grid.nw))
+            right *= self._coupling
+            for j, column in self._acts[k]:
+                right[column] += self._right[k, j]
             change[k, :used] = factor.solve(right.T).T
-        slopes = np.roll(self._reports_by_w @ change[:, :, self._read].transpose(0, 2, 1), -1, axis=2)
-        whole: Array = (slopes + self._reports_by_c @ self._wiring).reshape(-1, grid.nu + 1)
-        return whole
+        rows: Array = self._reports_by_w @ change.take(self._read, axis=2).transpose(0, 2, 1)
+        rows += self._reports_by_rest @ self._wiring
+        return rows.reshape(-1, self.grid.nu + 1)
 
     def basis(self) -> Array:
-        return np.roll(self._change[:, :, self._place].transpose(0, 2, 1), -1, axis=2)
+        return self._change.take(self._place, axis=2).transpose(0, 2, 1)
 
     def expand(self, step: Array) -> Array:
-        return (np.roll(step, 1) @ self._change)[:, self._place].ravel()
+        return np.ravel((step @ self._change).take(self._place, axis=1))
 
     def adjoint(self, pull: Array) -> Array:
         grid = self.grid
@@ -202,7 +193,7 @@ class SparseSweep(Sweep):
             solved = self._factors[k].solve(direct[k], "T")
             multipliers[k, self._row_order] = -solved
             direct[k - 1] += np.bincount(self._from, self._coupling * solved, grid.nw)
-        return multipliers
+        return multipliers.ravel()
 
 
 def sweep_for(grid: Grid) -> Sweep:

@@ -1,0 +1,127 @@
+"""The MPC problems that every solver is timed on: state feedback, horizon 20, all moves free, Radau 2.
+
+Each setpoint steps every few samples, further than the limits allow, so that no solver coasts.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+import controlsim as cs
+
+HORIZON = 20
+
+
+@dataclass(frozen=True)
+class Problem:
+    model: cs.Model
+    dt: float
+    track: dict[str, float]
+    move_weights: dict[str, float]
+    limits: dict[str, tuple[float | None, float | None]]
+    setpoints: dict[str, cs.Signal]
+    steps: int
+
+    def mpc(self, **options: Any) -> cs.MPC:
+        options = {"prediction_horizon": HORIZON, "feedback": "state", **options}
+        return cs.MPC(
+            self.model,
+            dt=self.dt,
+            track=self.track,
+            move_weights=self.move_weights,
+            limits=self.limits,
+            **options,
+        )
+
+    def names(self, *kinds: str) -> list[str]:
+        return [name for name, variable in self.model.variables.items() if variable.kind in kinds]
+
+    def closed_loop(self, step: Callable[..., Any]) -> list[tuple[float, dict[str, Any], dict[str, float]]]:
+        """The arguments of each call of `step`, when it controls the plant."""
+        now, calls = cs.steady_state(self.model), []
+        for t in self.dt * np.arange(self.steps):
+            measured = {name: now[name] for name in self.names("state", "input", "disturbance")}
+            calls.append((float(t), measured, {name: signal(t) for name, signal in self.setpoints.items()}))
+            now = cs.simulate(
+                self.model, duration=self.dt, dt=self.dt, start=now, values=step(*calls[-1])
+            ).final
+        return calls
+
+
+def _cycle(values: list[float], every: float, count: int = 20) -> cs.Signal:
+    return cs.steps({k * every: values[k % len(values)] for k in range(count)})
+
+
+def reactor() -> Problem:
+    """Van de Vusse, 4 states."""
+    dt = 0.005
+    return Problem(
+        cs.plants.van_de_vusse(operating_point="hot-feed"),
+        dt,
+        track={"cB": 100.0, "T": 0.02},
+        move_weights={"F": 0.01, "Q": 1e-7},
+        limits={"T": (None, 136.0)},
+        setpoints={"cB": _cycle([1.0, 0.7, 1.1, 0.8], 10 * dt), "T": _cycle([138.0, 132.0], 15 * dt)},
+        steps=80,
+    )
+
+
+def binary_column(stages: int = 36, volatility: float = 1.6) -> cs.Model:
+    """Constant volatility, holdups and molar flows, from condenser to reboiler. The numbers are chosen."""
+    m = cs.Model("column", time_unit="min")
+    x = m.state("x", np.linspace(0.95, 0.05, stages), bounds=(0, 1), scale=1)
+    reflux, boilup = m.input("reflux", 1.6, bounds=(0.5, 3)), m.input("boilup", 2.1, bounds=(1, 3.5))
+    feed, richness, fed = m.disturbance("feed", 1.0), m.disturbance("richness", 0.5), stages // 2
+    y = volatility * x / (1 + (volatility - 1) * x)
+    liquid = [reflux + (feed if i >= fed else 0) for i in range(stages - 1)]
+    down = ca.vertcat(*liquid) * x[:-1] - boilup * y[1:]  # the light component, from each stage to the next
+    gained = ca.vertcat(-(boilup - reflux) * x[0], down) - ca.vertcat(down, (liquid[-1] - boilup) * x[-1])
+    gained[fed] += feed * richness
+    m.derivative(x, gained / 0.5)
+    m.output("top", x[0], scale=1)
+    m.output("bottom", x[-1], scale=1)
+    m.output("distillate", boilup - reflux)
+    return m.with_values({"x": cs.steady_state(m)["x"]})
+
+
+def column() -> Problem:
+    """A binary column, 36 states."""
+    model, dt = binary_column(), 2.0
+    rest = cs.steady_state(model)
+    return Problem(
+        model,
+        dt,
+        track={"top": 1e4, "bottom": 1e4},
+        move_weights={"reflux": 10.0, "boilup": 10.0},
+        limits={"boilup": (None, 2.3), "bottom": (None, rest["bottom"] + 0.01)},
+        setpoints={
+            "top": _cycle([rest["top"] + 0.02, rest["top"] - 0.02], 10 * dt),
+            "bottom": _cycle([rest["bottom"] + 0.02, rest["bottom"] - 0.02], 7 * dt),
+        },
+        steps=30,
+    )
+
+
+def reformer(cells: int = 10) -> Problem:
+    """The steam reformer, 94 states and 30 algebraic variables."""
+    model, dt = cs.plants.steam_reformer(cells), 60.0
+    rest = cs.steady_state(model)
+    temperature, hydrogen = rest["outlet_temperature"], rest["hydrogen"]
+    return Problem(
+        model,
+        dt,
+        track={"outlet_temperature": 0.25, "hydrogen": 1e4},
+        move_weights={"fuel": 1e3, "steam": 1e2},
+        limits={"skin_temperature": (None, rest["skin_temperature"] + 8), "steam_to_carbon": (2.7, None)},
+        setpoints={
+            "outlet_temperature": _cycle([temperature + 10, temperature - 5], 8 * dt),
+            "hydrogen": _cycle([1.03 * hydrogen, 0.97 * hydrogen], 6 * dt),
+        },
+        steps=18,
+    )
+
+
+PROBLEMS: dict[str, Callable[[], Problem]] = {"reactor": reactor, "column": column, "reformer": reformer}
