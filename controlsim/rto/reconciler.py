@@ -201,19 +201,31 @@ class Reconciler:
             gain = fit.statistic - after.statistic if after else 0.0
             bent = fit.statistic > _BENT or abs(gain - score[best] ** 2) > chance
             if not after or (bent and not self._passes(after)):
-                # The error is so large that the linearised model misleads: try the instruments one by one.
-                likely = np.argsort(-np.abs(score))[: min(_MOST_TRIED, np.count_nonzero(score))]
-                trials = {int(i): trial for i in likely if (trial := self._without(case, fit, i))}
-                if order := sorted(trials, key=lambda i: trials[i].statistic):
-                    excess = np.array([trials[i].statistic for i in order]) - trials[order[0]].statistic
-                    group, twins = np.array(order)[excess < chance], np.array(order)[excess < 1e-4]
-                    after = trials[order[0]]
+                group, twins, after = self._one_by_one(case, fit, score) or (group, twins, after)
             groups.append(group)
             doubted += twins.tolist()
             if after is None:
                 break
             fit = after
         return groups, fit, doubted
+
+    def _one_by_one(
+        self, case: Case, fit: Adjusted, score: Array
+    ) -> tuple[Indices, Indices, Adjusted] | None:
+        """Place an error so large that the linearised model misleads, by leaving instruments out in turn.
+
+        The fit may have hidden the error altogether, so readings far from the first guess are tried too.
+        """
+        used = np.flatnonzero(~np.isnan(fit.readings))
+        surprise = (fit.readings - self._least_squares.completed(case.point)[self.places]) / self.sigma
+        rank = np.minimum(*(np.argsort(np.argsort(-np.abs(clue[used]))) for clue in (score, surprise)))
+        likely = used[np.argsort(rank)[:_MOST_TRIED]]
+        trials = {int(i): trial for i in likely if (trial := self._without(case, fit, i))}
+        if not (order := sorted(trials, key=lambda i: trials[i].statistic)):
+            return None
+        excess = np.array([trials[i].statistic for i in order]) - trials[order[0]].statistic
+        close = excess < redundancy.global_limit(1, self.confidence)
+        return np.array(order)[close], np.array(order)[excess < 1e-4], trials[order[0]]
 
     def _passes(self, fit: Adjusted) -> bool:
         return fit.statistic <= redundancy.global_limit(fit.redundancy, self.confidence)

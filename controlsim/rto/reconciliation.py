@@ -149,7 +149,7 @@ class Reconciliation(Solution):
 
         names = sorted(self.redundant, key=lambda name: -self.measurement_tests[name])[:40]
         with style.styled():
-            figure, axes = plt.subplots(figsize=(7, 1.6 + 0.28 * len(names)))
+            figure, axes = plt.subplots(figsize=(7, 1.8 + 0.28 * len(names)))
             colours = [style.COLOURS[name in self.suspects] for name in names]
             axes.barh(range(len(names)), [self.measurement_tests[name] for name in names], color=colours)
             axes.set_yticks(range(len(names)), [self._label(name) for name in names])
@@ -158,7 +158,7 @@ class Reconciliation(Solution):
             if names:
                 limit = redundancy.score_limit(self.redundancy, self._confidence)
                 axes.axvline(limit, color=style.INK, linestyle="--", linewidth=1)
-            axes.set_xlabel("Adjustment over its standard deviation (limit dashed, suspects in orange)")
+            axes.set_xlabel("Adjustment over its standard deviation\n(limit dashed, suspects in orange)")
             axes.set_title(self._verdict())
         return figure
 

@@ -10,6 +10,7 @@ from controlsim.model.errors import ControlSimError, DataError
 from controlsim.model.model import Model
 from controlsim.model.system import System, system_of
 from controlsim.model.types import Array, Limits, Values
+from controlsim.model.variables import COMPUTED, GIVEN
 from controlsim.rto import trends
 from controlsim.rto.reconciled_table import ReconciledTable
 from controlsim.rto.reconciler import Fit, Reconciler, deviations
@@ -139,7 +140,7 @@ class _Rows:
         import pandas as pd
 
         catalogue, index = self._catalogue, measured.index
-        shown = catalogue.indices(self._reconciler.system.recorded())
+        shown = catalogue.indices(catalogue.names(*COMPUTED, *GIVEN))
         names = [catalogue.elements[i] for i in shown]
         columns = ["statistic", "limit", "redundancy", "passed", "suspects", "failed", "message"]
         return ReconciledTable(
