@@ -57,6 +57,7 @@ MEASURED = {
     "P4": 31.45, "T5": 418.29, "x6[0]": 0.15, "F6": 0.10, "T6": 383.90,
 }  # fmt: skip
 # The published starting point. The streams 5 and 6 share their flow and composition, 4 and 5 their temperature.
+# A start sets disturbances too, so optimise from it with values={"T1": 289.97}.
 START = {
     "F1": 0.2, "T1": 280.0, "T2": 320.0, "T3": 370.0, "F4": 0.1, "P4": 30.0, "T4": 400.0, "T5": 400.0,
     "x5[0]": 0.2, "F5": 0.2, "T6": 380.0, "U": 0.01, "heater.duty": 2000.0,

@@ -56,11 +56,12 @@ class CompositeCurves:
 
         unit, size = ("MW", 1e3) if np.vstack([self.hot, self.cold])[:, 0].max() >= 1e4 else ("kW", 1.0)
         with styled():
-            figure, (left, right) = plt.subplots(1, 2, figsize=(9.5, 4.2), width_ratios=(3, 2), sharey=True)
+            figure, (left, right) = plt.subplots(1, 2, figsize=(9.5, 4.8), width_ratios=(3, 2), sharey=True)
             self._plot_pair(left, unit, size)
             right.plot(self.grand[:, 0] / size, self.grand[:, 1], color=COLOURS[2])
             right.set(xlabel=f"Net heat flow ({unit})", xlim=(0, None), title="Grand composite curve")
             right.set_ylabel("Shifted temperature (K)")
+            figure.legend(loc="outside lower center", ncols=3)
         return figure
 
     def _plot_pair(self, axes: "Axes", unit: str, size: float) -> None:
@@ -78,7 +79,6 @@ class CompositeCurves:
             axes.plot([heat] * 2, self.pinch, "o-", color=INK, markersize=3.5, linewidth=1, label=label)
         axes.set(xlabel=f"Heat flow ({unit})", ylabel="Temperature (K)", title="Composite curves")
         axes.margins(x=0.01)
-        axes.legend(loc="upper left")
 
     def __repr__(self) -> str:
         pinch = f"pinch at {self.pinch[0]:.6g} K and {self.pinch[1]:.6g} K" if self.pinch else "no pinch"

@@ -5,12 +5,14 @@ from collections.abc import Sequence
 import casadi as ca
 
 from controlsim.flowsheet.streams import Stream
+from controlsim.flowsheet.undoing import all_or_nothing
 from controlsim.flowsheet.unit import Outlet, PressureDrop, Unit
 from controlsim.model import checks
 from controlsim.model.errors import ModelError
 from controlsim.model.types import Expression
 
 
+@all_or_nothing
 def heater(
     name: str,
     inlet: Stream,
@@ -36,6 +38,7 @@ def heater(
     return _heat(unit, 1.0, temperature, duty, pressure_drop, phase, outlet)
 
 
+@all_or_nothing
 def cooler(
     name: str,
     inlet: Stream,
@@ -71,6 +74,7 @@ def _heat(
     return outlet
 
 
+@all_or_nothing
 def exchanger(
     name: str,
     *,
@@ -121,7 +125,7 @@ def exchanger(
         guess = 0.9 * ua * span * _mean_share(ua / rough[0], ua / rough[1], shells)
         duty = unit.variable("duty", guess, unit="kW")
 
-    units = []
+    rises = []
     names = unit._names(outlets, ("hot", "cold"))
     for i, (inlet, gain) in enumerate([(hot, -duty), (cold, duty)]):
         guess = {"T": inlet.T + gain / rough[i]}
@@ -129,16 +133,16 @@ def exchanger(
         unit.equation(
             inlet.enthalpy_flow + gain, outlet.enthalpy_flow, name=f"energy balance of {outlet.name}"
         )
-        units.append(_inverse_capacity(inlet, outlet))
+        rises.append(_inverse_capacity(inlet, outlet))
     hot_out, cold_out = unit.outlets
     if ua is not None and method == "ntu":
         unit.equation(
-            duty, ua * span * _mean_share(ua * units[0], ua * units[1], shells), name="heat transfer"
+            duty, ua * span * _mean_share(ua * rises[0], ua * rises[1], shells), name="heat transfer"
         )
     elif ua is not None:
         mean = _log_mean(hot.T - cold_out.T, hot_out.T - cold.T)
         unit.equation(
-            duty, ua * _correction(ua * units[0], ua * units[1], shells) * mean, name="heat transfer"
+            duty, ua * _correction(ua * rises[0], ua * rises[1], shells) * mean, name="heat transfer"
         )
     return hot_out, cold_out
 

@@ -10,6 +10,7 @@ import casadi as ca
 
 from controlsim.flowsheet.sheet import Flowsheet
 from controlsim.flowsheet.streams import Stream
+from controlsim.flowsheet.undoing import all_or_nothing
 from controlsim.model import checks
 from controlsim.model.errors import ModelError
 from controlsim.model.functions import maximum
@@ -29,6 +30,7 @@ class _Piece:
     duty: Expression  # kW
 
 
+@all_or_nothing
 def heat_integration(
     sheet: Flowsheet,
     *,

@@ -7,12 +7,14 @@ import casadi as ca
 
 from controlsim.flowsheet.components import R
 from controlsim.flowsheet.streams import Stream, require_latent_heats
+from controlsim.flowsheet.undoing import all_or_nothing
 from controlsim.flowsheet.unit import Outlet, PressureDrop, Unit
 from controlsim.model.errors import ModelError
 from controlsim.model.model import _column
 from controlsim.model.types import Expression
 
 
+@all_or_nothing
 def mixer(
     name: str,
     inlets: Sequence[Stream],
@@ -65,6 +67,7 @@ def widened(stream: Stream) -> Stream:
     return replace(stream, components=components, x=x)
 
 
+@all_or_nothing
 def splitter(
     name: str,
     inlet: Stream,
@@ -107,6 +110,7 @@ def splitter(
     return list(unit.outlets)
 
 
+@all_or_nothing
 def valve(
     name: str,
     inlet: Stream,
@@ -137,6 +141,7 @@ def valve(
     return result
 
 
+@all_or_nothing
 def compressor(
     name: str,
     inlet: Stream,

@@ -10,6 +10,7 @@ from controlsim.flowsheet.components import STANDARD, Component
 from controlsim.flowsheet.piping import widened
 from controlsim.flowsheet.sheet import MOST_UNITS
 from controlsim.flowsheet.streams import Stream
+from controlsim.flowsheet.undoing import all_or_nothing
 from controlsim.flowsheet.unit import Outlet, PressureDrop, Unit
 from controlsim.model import checks
 from controlsim.model.errors import ModelError
@@ -73,6 +74,7 @@ def _gas(component: Component) -> Expression:
     return component.enthalpy(STANDARD, "vapour")
 
 
+@all_or_nothing
 def reactor(
     name: str,
     inlet: Stream,

@@ -8,12 +8,14 @@ import casadi as ca
 
 from controlsim.flowsheet.sheet import by_component
 from controlsim.flowsheet.streams import Stream
+from controlsim.flowsheet.undoing import all_or_nothing
 from controlsim.flowsheet.unit import Outlet, Unit
 from controlsim.model.errors import ModelError
 from controlsim.model.model import _column
 from controlsim.model.types import Expression
 
 
+@all_or_nothing
 def flash(
     name: str,
     inlet: Stream,
@@ -74,6 +76,7 @@ def _k_values(function: Callable[[Stream], Expression], liquid: Stream, name: st
     return by_component(function(liquid), liquid.components, f"The k_values of {name!r}")
 
 
+@all_or_nothing
 def separator(
     name: str,
     inlet: Stream,

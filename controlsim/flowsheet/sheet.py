@@ -12,10 +12,12 @@ from controlsim.flowsheet.components import Component
 from controlsim.flowsheet.layout import Layout, Line
 from controlsim.flowsheet.starting import Block, evaluate, starting_values
 from controlsim.flowsheet.streams import MASS_UNITS, MOLAR_UNITS, PHASES, Stream, stream_name, variable_name
+from controlsim.flowsheet.undoing import all_or_nothing
 from controlsim.model import checks
 from controlsim.model.errors import ModelError
 from controlsim.model.model import Model, _checked, _column
 from controlsim.model.types import Array, Expression, Range
+from controlsim.model.variables import Variable
 
 MOST_COMPONENTS = 200
 MOST_UNITS = 5000
@@ -61,6 +63,7 @@ class Flowsheet(Model):
         self._streams: dict[str, Stream] = {}
         self._blocks: list[Block] = []
 
+    @all_or_nothing
     def feed(
         self,
         name: str | int,
@@ -86,8 +89,11 @@ class Flowsheet(Model):
         given = {"F": flow, "T": temperature, "P": pressure, "x": x}
         if missing := [_QUANTITIES[symbol][0] for symbol in "FTP" if given[symbol] is None]:
             raise ModelError(f"The feed {name!r} needs a {missing[0]}.")
-        return self._stream(name, components, phase, given, {}, self._block(f"the feed {name!r}"))
+        return self._stream(
+            name, components, phase, given, {}, self._block(f"the feed {name!r}"), is_feed=True
+        )
 
+    @all_or_nothing
     def recycle(
         self,
         name: str | int,
@@ -108,6 +114,8 @@ class Flowsheet(Model):
             raise ModelError(f"Declare a feed before the recycle {name!r}.")
         first = next(iter(self._streams.values()))
         components, x = first.components, first.x
+        if composition is None and len(components) == 1 and components[0] in self.components:
+            composition = {components[0].name: 1.0}  # a pure feed seldom comes back pure
         if composition is not None:
             components, x = self._composition(composition, name)
         guess = {"F": flow, "T": temperature, "P": pressure, "x": x}
@@ -172,6 +180,7 @@ class Flowsheet(Model):
         given: Mapping[str, Expression],
         guess: Mapping[str, Expression],
         block: Block,
+        is_feed: bool = False,
     ) -> Stream:
         """Declare a stream. What is not given is an unknown of `block`."""
         parts = {"x": ca.SX(1.0)}
@@ -184,8 +193,8 @@ class Flowsheet(Model):
                 parts[symbol] = self._specified(given[symbol], *facts, label, size)
             else:
                 parts[symbol] = self._unknown(block, guess[symbol], *facts, label, 1.0 if size > 1 else None)
-        if len(components) > 1 and given.get("x") is not None and not self._is_computed(parts["x"]):
-            parts["x"] = parts["x"] / ca.sum1(parts["x"])  # they may be overridden one at a time
+        if is_feed:
+            parts["x"] = parts["x"] / ca.sum1(parts["x"])  # values= may change one of them alone
         stream = Stream(name, components, phase, parts["F"], parts["T"], parts["P"], parts["x"], self)
         if phase == "mixed":
             stream = self._equilibrated(stream, self._block(block.title) if block.is_tear else block)
@@ -201,13 +210,6 @@ class Flowsheet(Model):
         self._require(block, stream._equilibrium(), 0.0, f"phase equilibrium of {stream.name}")
         self.output(variable_name(stream.name, "V"), stream.vapour_fraction, scale=1.0, label=label)
         return stream
-
-    def _is_computed(self, symbol: Expression) -> bool:
-        """Whether `symbol` is another stream's own vector of mole fractions."""
-        return any(
-            stream.x.shape == symbol.shape and ca.is_equal(stream.x, symbol)
-            for stream in self._streams.values()
-        )
 
     def _specified(
         self, value: Expression, name: str, unit: str, bounds: Range, label: str, size: int = 1
@@ -257,7 +259,7 @@ class Flowsheet(Model):
     def _depends_on_unknowns(self, expression: Expression) -> bool:
         return any(self._owner(symbol)[0].kind == "algebraic" for symbol in ca.symvar(expression))
 
-    def _owner(self, symbol: Expression) -> tuple[Any, int]:
+    def _owner(self, symbol: Expression) -> tuple[Variable, int]:
         """The variable that a scalar symbol belongs to, and its place in it."""
         element = self._hashes.get(symbol.element_hash())
         if element is None or element == "time":

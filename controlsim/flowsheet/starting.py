@@ -15,7 +15,8 @@ from controlsim.model.types import Array, Expression, Indices
 from controlsim.numerics.buffers import Buffered
 from controlsim.numerics.newton import Newton
 
-_ATTEMPTS = (1, 2, 4, 8, 16, 32, 64)  # the passes after which all the equations are tried at once
+# The passes after which all the equations are tried at once.
+_ATTEMPTS = (1, 2, *range(4, 201, 4))
 
 
 @dataclass
@@ -62,10 +63,12 @@ def _converge(system: System, steps: list["_Step"], point: Array) -> Array:
         failed = [step for step in steps if not step.solve(point, is_first=count == 1)]
         is_settled = np.allclose(point[z], before, rtol=1e-6, atol=1e-12)
         if whole and (count in _ATTEMPTS or is_settled):
-            root = whole.solve(point[z], given, catalogue.lower[z], catalogue.upper[z], iterations=30)
+            root = whole.solve(point[z], given, catalogue.lower[z], catalogue.upper[z])
             if root.converged:
                 point[z] = root.values
                 return point
+            if count >= 8 and not failed and not is_settled:
+                point[z] = root.values  # in a slow recycle, even a stalled Newton gains on the passes
         if is_settled or (failed and count >= 8):
             break
     start = f"The starting values of {system.name!r} do not solve it"

@@ -175,6 +175,9 @@ class Unit:
                 value = self._sheet._specified(value, f"{self.name}.{name}", *facts)
                 self.equation(getattr(recycle, symbol), value, name=variable.label)
             self._block.guesses[name] = ca.SX(guesses[symbol] if value is None else value)
+        if phase == "mixed":  # its equilibrium is in the model already, but must be solved with this unit
+            self._block.guesses[variable_name(recycle.name, "quality")] = recycle._rough_quality()
+            self._block.residuals.append(recycle._equilibrium())
         return recycle
 
     def _continuing(

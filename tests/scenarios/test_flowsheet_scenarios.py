@@ -1,0 +1,29 @@
+import pytest
+
+from controlsim.scenarios import flash_process, flowsheet_methods, heat_integration
+
+
+def test_the_flash_process_reaches_the_published_optimum():
+    results = flash_process.run().results
+    assert results["optimal cost"] == pytest.approx(-9.848, abs=0.02)
+    assert results["active limits"] == "P4, Q, x6[0]"
+
+
+def test_integrating_at_once_beats_integrating_afterwards():
+    results = heat_integration.run().results
+    assert results["profit integrated at once"] > 1.05 * results["profit integrated afterwards"]
+    assert results["profit integrated afterwards"] > results["profit without integration"] > 0
+    assert results["yield, simultaneous"] > results["yield, sequential"]
+
+
+def test_the_methods_agree_and_differ_in_work():
+    results = flowsheet_methods.run().results
+    best = results["profit, equation oriented"]
+    assert (results["profit, black box"], results["profit, torn recycle"]) == pytest.approx(
+        (best, best), rel=1e-4
+    )
+    assert results["passes, black box"] > 2 * results["passes, torn recycle"]
+    assert results["passes, torn recycle"] > results["iterations, equation oriented"]
+    for change in ("heat_price", "wilson"):
+        predicted, solved = (results[f"profit, {change}: {how}"] for how in ("predicted", "solved again"))
+        assert abs(predicted - solved) < 0.05 * abs(solved - best)
