@@ -1,0 +1,236 @@
+"""The RTO's optimisation: its limits, its trust region and its modifiers."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from controlsim.model import checks
+from controlsim.model.errors import DataError, ModelError, SolveError
+from controlsim.model.model import Model
+from controlsim.model.system import system_of
+from controlsim.model.types import Array, Indices, Limits, Values
+from controlsim.model.variables import COMPUTED, Catalogue, Kind
+from controlsim.numerics.steady import SteadyState
+from controlsim.numerics.steady_problem import Case, Optimal
+from controlsim.rto import posing
+from controlsim.rto.modifiers import Modifiers
+from controlsim.rto.optimization import Optimizer
+
+MOVING: tuple[Kind, ...] = (*COMPUTED, "input")
+
+
+@dataclass(frozen=True)
+class Plan:
+    """A steady state to go to, as the plant is expected to show it.
+
+    Attributes:
+        optimal: None if the point is only on the way to an optimum.
+        active: The places at a limit or a bound.
+        restrained: The places at the edge of the trust region.
+    """
+
+    point: Array
+    optimal: Optimal | None
+    active: Indices
+    restrained: Indices
+
+
+class Planner:
+    """Takes the arguments of `cs.RTO` that pose the optimisation.
+
+    Attributes:
+        free: The places of the inputs that are chosen.
+        modifiers: They have no places if the model is not adapted.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        sensed: Indices,
+        targets: Indices,
+        *,
+        minimize: str | None,
+        maximize: str | None,
+        limits: Limits,
+        back_off: Values | None,
+        free: Sequence[str] | None,
+        trust_region: Values | None,
+        adapt: str | None,
+        probe: Values | None,
+        filter_gain: float,
+    ) -> None:
+        self._system = system = system_of(model)
+        self._catalogue = catalogue = system.catalogue
+        self._low, self._high = _backed_off(catalogue, limits, back_off)
+        self._reach = sizes(catalogue, trust_region, "trust_region", MOVING, np.inf)
+        bounded = np.flatnonzero(np.isfinite(self._reach))
+        if blind := self._names(
+            np.setdiff1d(bounded, np.r_[sensed, catalogue.indices(catalogue.names("input"))])
+        ):
+            raise ModelError(f"trust_region: {checks.listing(blind)} is neither an input nor measured.")
+        if free is not None:
+            catalogue.indices(checks.names(free, "free"), "free", ["input"])
+        limited = np.union1d(posing.limited(self._low, self._high), bounded)
+        measurable = (
+            np.intersect1d(sensed, catalogue.indices(catalogue.names(*COMPUTED))) if adapt else sensed[:0]
+        )
+        self._modified = np.intersect1d(limited, measurable)
+        self._optimizer = optimizer = Optimizer(
+            model,
+            minimize=minimize,
+            maximize=maximize,
+            free=free,
+            watch=self._names(limited),
+            modify=self._names(self._modified),
+        )
+        self.problem, self.goal, self.free = optimizer.problem, optimizer.goal, optimizer.problem.free
+        self._prices = optimizer.case().prices
+        adapted = np.intersect1d(np.r_[self.goal, limited, targets], measurable)
+        self.modifiers = Modifiers(
+            adapted,
+            self.free.size,
+            self._probe(adapt, probe, adapted),
+            checks.positive(filter_gain, "filter_gain"),
+        )
+        if filter_gain > 1:
+            raise ModelError(f"filter_gain must be at most 1, not {filter_gain:g}.")
+        self.reset()
+
+    def reset(self) -> None:
+        self._last: Optimal | None = None
+        self.modifiers.reset()
+
+    def best(self, point: Array, centre: Array) -> Plan:
+        """The optimum for the given values in `point`, within the trust region round `centre`."""
+        bounded = np.flatnonzero(np.isfinite(self._reach))
+        if unread := self._names(bounded[np.isnan(centre[bounded])]):
+            raise DataError(
+                f"The trust region needs a reading of {checks.listing(unread)}, and none has come."
+            )
+        low, high = self._low.copy(), self._high.copy()
+        low[bounded] = np.maximum(low, centre - self._reach)[bounded]
+        high[bounded] = np.minimum(high, centre + self._reach)[bounded]
+        if bounded.size:
+            try:
+                return self._solve(point, low, high)
+            except (ModelError, SolveError):
+                pass  # the limits may be out of one step's reach
+        far = self._solve(point, self._low, self._high)
+        strides = np.abs(far.point - centre)[bounded] / self._reach[bounded]
+        if strides.max(initial=0) <= 1:
+            return far
+        inputs = centre[self.free] + (far.point - centre)[self.free] / strides.max()
+        return Plan(self.expected(point, inputs), None, bounded[:0], bounded[[strides.argmax()]])
+
+    def learn(self, point: Array, readings: Array) -> bool:
+        """Compare the readings with the model at `point`. Returns whether the modifiers are ready."""
+        places = self.modifiers.places
+        if not places.size:
+            return True
+        if unread := self._names(places[np.isnan(readings[places])]):
+            raise DataError(f"The modifiers need a reading of {checks.listing(unread)}, and none has come.")
+        return self.modifiers.learn(point[self.free], (readings - self._steady.solve(point))[places])
+
+    def probe(self, point: Array) -> Array:
+        """The next probe: of its two directions, the one that is expected to break the limits less."""
+        lower, upper = self._catalogue.lower[self.free], self._catalogue.upper[self.free]
+        ways = [u for u in self.modifiers.next_probes() if ((u >= lower - 1e-9) & (u <= upper + 1e-9)).all()]
+        if not ways:
+            raise DataError("A probe does not fit in its input's range. Make it smaller.")
+        return min((self.expected(point, inputs) for inputs in ways), key=self._excess)
+
+    def expected(self, point: Array, inputs: Array) -> Array:
+        point = point.copy()
+        point[self.free] = inputs
+        return self._corrected(self._steady.solve(point))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {key: value for key, value in self.__dict__.items() if key != "_steady"}
+
+    def _solve(self, point: Array, low: Array, high: Array) -> Plan:
+        if (low > high).any():
+            raise SolveError("The trust region lies outside the limits.")
+        case, (places, rows) = (
+            Case(point, low, high, self._prices.copy()),
+            (self.modifiers.places, self.modifiers.rows),
+        )
+        if self.goal in places:
+            case.prices[self.free] += self._optimizer.sign * rows[places.searchsorted(self.goal), :-1]
+        if self._modified.size:
+            case = replace(case, modifiers=rows[places.searchsorted(self._modified)])
+        self._last = optimal = self.problem.solve(case, self._last)
+        own = np.where(
+            optimal.side < 0,
+            low > np.maximum(self._low, self._catalogue.lower),
+            high < np.minimum(self._high, self._catalogue.upper),
+        )
+        held = optimal.side != 0
+        return Plan(
+            self._corrected(optimal.point), optimal, np.flatnonzero(held & ~own), np.flatnonzero(held & own)
+        )
+
+    def _corrected(self, point: Array) -> Array:
+        point = point.copy()
+        point[self.modifiers.places] += self.modifiers.at(point[self.free])
+        return point
+
+    def _excess(self, point: Array) -> float:
+        excess = np.maximum(self._low - point, point - self._high) / self.problem.usual
+        return float(np.nanmax(np.r_[excess, 1e-9]))
+
+    def _probe(self, adapt: str | None, probe: Values | None, adapted: Indices) -> Array | None:
+        if adapt is not None:
+            checks.choice(adapt, ("bias", "gradients"), "adapt")
+        if adapt != "gradients":
+            if probe:
+                raise ModelError("probe is only for adapt='gradients'.")
+            if adapt and not adapted.size:
+                raise ModelError(
+                    "adapt='bias' needs a sensor on a limited variable, a target or the objective."
+                )
+            return None
+        if self.goal not in adapted:
+            name = self._catalogue.elements[self.goal]
+            raise ModelError(
+                f"adapt='gradients' needs readings of {name!r}. Declare sensor({name!r}, sigma) in the model "
+                "and in the plant."
+            )
+        steps = sizes(self._catalogue, probe, "probe", ("input",), np.nan)[self.free]
+        if missing := self._names(self.free[np.isnan(steps)]):
+            raise ModelError(
+                f"adapt='gradients' needs a step for {checks.listing(missing)} in probe={{...}}."
+            )
+        return steps
+
+    def _names(self, places: Indices) -> list[str]:
+        return [self._catalogue.elements[i] for i in places]
+
+    @cached_property
+    def _steady(self) -> SteadyState:
+        return SteadyState(self._system)
+
+
+def sizes(
+    catalogue: Catalogue, given: Values | None, what: str, kinds: tuple[Kind, ...], default: float
+) -> Array:
+    """Positive numbers by name, as a point."""
+    point = np.full(catalogue.size, default)
+    for i in catalogue.assign(point, given, what, kinds):
+        checks.positive(point[i], f"{what}[{catalogue.elements[i]!r}]")
+    return point
+
+
+def _backed_off(catalogue: Catalogue, limits: Limits, back_off: Values | None) -> tuple[Array, Array]:
+    low, high = catalogue.limits(limits, "limits", MOVING)
+    margin = np.zeros(catalogue.size)
+    for i in catalogue.assign(margin, back_off, "back_off", MOVING):
+        name = catalogue.elements[i]
+        checks.not_negative(margin[i], f"back_off[{name!r}]")
+        if np.isinf(low[i]) and np.isinf(high[i]):
+            raise ModelError(f"back_off: {name!r} has no limit to back off from. Give it one in limits.")
+        if 2 * margin[i] > high[i] - low[i]:
+            raise ModelError(f"back_off[{name!r}] leaves no room between {low[i]:g} and {high[i]:g}.")
+    return low + margin, high - margin
