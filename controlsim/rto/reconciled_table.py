@@ -84,7 +84,7 @@ class ReconciledTable:
         columns = 1 + (len(chosen) > 3) + (len(chosen) > 8)
         rows = -(-len(chosen) // columns)
         with style.styled():
-            size = 3.5 + 3 * columns, 1 + 2 * rows
+            size = 5.5 + 2.5 * columns, 1 + 2 * rows
             figure, grid = plt.subplots(rows, columns, figsize=size, sharex=True, squeeze=False)
             panels = list(grid.ravel())
             for axes, name in zip(panels, chosen, strict=False):
