@@ -1,0 +1,201 @@
+"""A large nonlinear program made of a linear part and of small functions that repeat.
+
+Each small function is differentiated once, whatever the number of its copies, and sparse products put the
+copies in place. So the set-up takes little time, and both it and an iteration grow in step with the mesh.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import casadi as ca
+import numpy as np
+from scipy import sparse
+
+from controlsim.model.types import Array, Expression, Indices
+
+_IPOPT = {
+    "sb": "yes",
+    "print_level": 0,
+    "tol": 1e-8,
+    "acceptable_tol": 1e-6,
+    "acceptable_constr_viol_tol": 1e-7,
+    "max_iter": 500,
+    "honor_original_bounds": "yes",
+    "diverging_iterates_tol": 1e12,
+    "bound_push": 1e-4,
+    "bound_frac": 1e-4,
+    "bound_mult_init_method": "mu-based",
+    "mumps_pivot_order": 0,  # minimum degree, which suits a banded matrix
+    "mumps_permuting_scaling": 0,  # one found from the first matrix gives wrong inertias later
+}
+
+
+class Repeated:
+    """`results(unknowns, constants)`, with its first derivatives and the second ones of a weighted sum."""
+
+    def __init__(self, unknowns: Expression, constants: Expression, results: Expression) -> None:
+        weights, arguments = ca.SX.sym("weights", results.numel()), [unknowns, constants]
+        curvature = ca.hessian(ca.dot(weights, results), unknowns)[0]
+        self.value = ca.Function("value", arguments, [ca.densify(results)])
+        self.jacobian = ca.Function("slopes", arguments, [ca.jacobian(results, unknowns)], {"cse": True})
+        self.hessian = ca.Function("curvature", [*arguments, weights], [curvature], {"cse": True})
+
+
+class Entries:
+    """The variables or the rows of a program.
+
+    `label` holds the words for a message, and `clock` the variable that is the entry's time, or -1.
+    The rows that are `soft` are those that a search for a conflict may break.
+    """
+
+    def __init__(self) -> None:
+        self.size = 0
+        self._parts: list[list[Any]] = []
+
+    def add(
+        self, low: Any, high: Any, scale: Any, *, label: Any = "", clock: Any = -1, soft: bool = False
+    ) -> Indices:
+        """New entries, in the shape that the arguments have together."""
+        columns = np.broadcast_arrays(low, high, scale, np.array(label, dtype=object), clock, soft)
+        self._parts.append([column.ravel() for column in columns])
+        self.size += columns[0].size
+        return np.arange(self.size - columns[0].size, self.size).reshape(columns[0].shape)
+
+    def close(self) -> None:
+        columns = [np.concatenate(column) for column in zip(*self._parts, strict=True)]
+        self.low, self.high, self.scale, self.label, self.clock, self.soft = columns
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """Where IPOPT ended. The multipliers are scaled, and positive at a high limit."""
+
+    status: str
+    iterations: int
+    values: Array
+    rows: Array
+    value_multipliers: Array
+    row_multipliers: Array
+
+    @property
+    def converged(self) -> bool:
+        return self.status in ("Solve_Succeeded", "Solved_To_Acceptable_Level")
+
+
+class Program:
+    """Minimise row 0 with the variables and the other rows within their limits, all in their own units."""
+
+    def __init__(self, objective_scale: float) -> None:
+        self.variables, self.rows = Entries(), Entries()
+        self.objective = self.rows.add(-np.inf, np.inf, objective_scale)
+        self._linear: list[list[Any]] = []
+        self._repeated: list[tuple[Repeated, Indices, Array, Indices, Any]] = []
+
+    def add_linear(self, rows: Indices, variables: Indices, factors: Any = 1.0) -> None:
+        """Add `factors * variables` to `rows`."""
+        self._linear.append([part.ravel() for part in np.broadcast_arrays(factors, rows, variables)])
+
+    def add_repeated(
+        self, rows: Indices, function: Repeated, variables: Indices, constants: Array, factors: Any = 1.0
+    ) -> None:
+        """Add `factors * function(variables[i], constants[i])` to `rows[i]`, for each `i`."""
+        if rows.size:
+            self._repeated.append((function, variables, constants, rows, factors))
+
+    def close(self) -> None:
+        self.variables.close()
+        self.rows.close()
+
+    @property
+    def freedom(self) -> int:
+        """How many more unknowns there are than equations."""
+        variables, rows = self.variables, self.rows
+        return int((variables.low < variables.high).sum() - (rows.low == rows.high).sum())
+
+    def solve(self, guess: Array, *, barrier: float, elastic: bool = False, reach: Any = np.inf) -> Outcome:
+        """Solve from `guess`, and within `reach` of it.
+
+        If `elastic`, minimise the excess over the soft rows in place of the objective.
+        """
+        variables, rows = self.variables, self.rows
+        soft = np.flatnonzero(rows.soft & elastic)
+        slack = np.zeros(2 * soft.size)
+        solver = self._solver(soft, elastic, barrier)
+        found = solver(
+            x0=np.append(guess / variables.scale, slack),
+            lbx=np.append(np.maximum(variables.low, guess - reach) / variables.scale, slack),
+            ubx=np.append(np.minimum(variables.high, guess + reach) / variables.scale, slack + np.inf),
+            lbg=(rows.low / rows.scale)[1:],
+            ubg=(rows.high / rows.scale)[1:],
+        )
+        x, g, on_x, on_g = (found[key].full().ravel() for key in ("x", "g", "lam_x", "lam_g"))
+        g = np.append(float(found["f"]), g)
+        up, down = x[variables.size :].reshape(2, -1)
+        g[soft] -= up - down
+        stats = solver.stats()
+        return Outcome(
+            stats["return_status"],
+            stats["iter_count"],
+            x[: variables.size] * variables.scale,
+            g * rows.scale,
+            on_x[: variables.size],
+            np.append(0.0, on_g),
+        )
+
+    def _solver(self, soft: Indices, elastic: bool, barrier: float) -> Any:
+        size = self.variables.size + 2 * soft.size
+        x, none, weights = ca.MX.sym("x", size), ca.MX.sym("p", 0), ca.MX.sym("weights", self.rows.size - 1)
+        on_objective = ca.MX.sym("on_objective")
+        row_factors = 1 / self.rows.scale
+        row_factors[0] *= not elastic
+        linear = self._linear_part(row_factors, soft)
+        rows, jacobian, hessian = linear @ x, ca.MX(linear), ca.MX(size, size)
+        for function, variables, constants, places, factors in self._repeated:
+            count, taken, given = len(variables), variables.ravel(), places.ravel()
+            factors = (row_factors[places] * factors).ravel()
+            gather = _matrix(self.variables.scale[taken], np.arange(taken.size), taken, (taken.size, size))
+            scatter = _matrix(factors, given, np.arange(given.size), (self.rows.size, given.size))
+            arguments = ca.reshape(gather @ x, -1, count), ca.DM(constants.T)
+            own_weights = ca.reshape(scatter.T @ ca.vertcat(on_objective, weights), -1, count)
+            rows += scatter @ ca.vec(function.value.map(count)(*arguments))
+            jacobian += scatter @ _diagonal(function.jacobian, count, *arguments) @ gather
+            hessian += gather.T @ _diagonal(function.hessian, count, *arguments, own_weights) @ gather
+        rows = ca.densify(rows)
+        f, g = rows[0], rows[1:]
+        options = {
+            "grad_f": ca.Function("grad_f", [x, none], [f, ca.densify(jacobian[0, :].T)]),
+            "jac_g": ca.Function("jac_g", [x, none], [g, jacobian[1:, :]]),
+            "hess_lag": ca.Function("hess_lag", [x, none, on_objective, weights], [ca.triu(hessian)]),
+            "no_nlp_grad": True,
+            "calc_lam_p": False,
+            "print_time": False,
+            "show_eval_warnings": False,
+            "ipopt": _IPOPT | {"mu_init": barrier},
+        }
+        return ca.nlpsol("trajectory", "ipopt", {"x": x, "f": f, "g": g}, options)
+
+    def _linear_part(self, row_factors: Array, soft: Indices) -> Any:
+        """Each soft row gets one slack variable that raises it and one that lowers it, and both cost."""
+        factors, rows, columns = (np.concatenate(part) for part in zip(*self._linear, strict=True))
+        slacks, ones = self.variables.size + np.arange(2 * soft.size), np.ones(soft.size)
+        return _matrix(
+            np.concatenate(
+                [factors * row_factors[rows] * self.variables.scale[columns], ones, -ones, ones, ones]
+            ),
+            np.concatenate([rows, soft, soft, 0 * slacks]),
+            np.concatenate([columns, slacks, slacks]),
+            (self.rows.size, self.variables.size + slacks.size),
+        )
+
+
+def _matrix(entries: Array, rows: Indices, columns: Indices, shape: tuple[int, int]) -> Any:
+    matrix = sparse.csc_matrix((entries, (rows, columns)), shape)
+    matrix.eliminate_zeros()
+    return ca.DM(ca.Sparsity(*shape, matrix.indptr.tolist(), matrix.indices.tolist()), matrix.data)
+
+
+def _diagonal(function: Any, count: int, *arguments: Any) -> Any:
+    """The block-diagonal matrix of a function's results. Side by side, they have the same nonzeros."""
+    pattern = ca.diagcat(*[function.sparsity_out(0)] * count)
+    mapped = function.map(count)
+    return ca.sparsity_cast(ca.project(mapped(*arguments), mapped.sparsity_out(0)), pattern)

@@ -1,0 +1,222 @@
+"""The result of `optimize_trajectory`."""
+
+import html
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from controlsim.model.types import Array, Value
+from controlsim.model.variables import GIVEN
+from controlsim.results.run import Run
+from controlsim.results.solution import Solution
+from controlsim.results.style import COLOURS, literal
+from controlsim.results.writing import PathLike, write_csv
+from controlsim.trajectory.checking import Check
+from controlsim.trajectory.guess import Trajectory
+from controlsim.trajectory.problem import Problem, limited
+from controlsim.trajectory.profiles import Profile
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+
+class Plan:
+    """The best inputs over time, and what the integrator makes of them.
+
+    To replay it: `cs.simulate(model, duration=plan.duration, dt=..., values=plan.values, start=plan.start)`.
+
+    Attributes:
+        objective: The named quantity at the final time, as the optimiser sees it.
+        achieved: The same, as the integrator sees it.
+        duration: The final time.
+        run: The integrator's run under the planned inputs, with several rows to each element.
+        collocated: The optimiser's own values, at time zero and the collocation points.
+        error: The largest difference between the two in any state at the end of an element, over the
+            state's size.
+        design: The best value of each name in `free`.
+        values: What the plan sets, by name: a number if it is constant, and otherwise a signal.
+        start: The starting states and inputs.
+        ends: The integrator's point at the end of each phase, by the phase's name.
+        mesh: The times of the elements' edges.
+        iterations: IPOPT's, over all meshes.
+    """
+
+    def __init__(self, check: Check, iterations: int) -> None:
+        trajectory, replay = check.trajectory, check.replay
+        schedule, problem = trajectory.schedule, trajectory.schedule.problem
+        self._catalogue = catalogue = problem.catalogue
+        self._times, self._starts, self._ends = schedule.time(check.positions), replay.starts, replay.ends
+        self._name, self._violations = problem.objective, check.violations
+        self._phases = [
+            (s.phase.name, schedule.times[s.intervals.start], schedule.times[s.intervals.stop])
+            for s in problem.stages
+        ]
+        self.duration, self.error, self.iterations = float(schedule.times[-1]), check.error, iterations
+        self.mesh = schedule.time(trajectory.mesh.edges)
+        self.run = _run(problem, self._times, np.vstack([replay.starts, replay.ends[-1:]]))
+        self.collocated = _run(problem, *_collocated(trajectory, check))
+        self.objective, self.achieved = (
+            self.duration if problem.target is None else float(run._points[-1, problem.target])
+            for run in (self.collocated, self.run)
+        )
+        self.ends = {
+            stage.phase.name: Solution(catalogue, replay.ends[check.steps_of(stage.intervals)][-1])
+            for stage in problem.stages
+        }
+        chosen = _chosen(trajectory)
+        self.design = {name: catalogue.value(chosen, name) for name in problem.free}
+        self.start = {name: catalogue.value(chosen, name) for name in catalogue.names("state", "input")}
+        self.values = _values(trajectory)
+        self._shown = _worth_showing(problem, self.values)
+        self._intervals = schedule.times, [stage.phase.name for stage in problem.stage_of]
+
+    def signal(self, name: str) -> Profile:
+        """Any variable along the plan as a function of time, such as a setpoint for a controller to track."""
+        self._catalogue.variable(name, "signal")
+        place = self._catalogue.place(name)
+        return Profile(self._times, self._starts[:, place], self._ends[:, place])
+
+    @property
+    def phases(self) -> "pd.DataFrame":
+        """The `start`, `end` and `duration` of each phase."""
+        import pandas as pd
+
+        frame = pd.DataFrame(self._phases, columns=["phase", "start", "end"]).set_index("phase")
+        return frame.assign(duration=frame["end"] - frame["start"])
+
+    @property
+    def violations(self) -> "pd.DataFrame":
+        """For each path limit and final condition: the `worst` excess that the integrator finds, and `when`."""
+        import pandas as pd
+
+        rows = [row[:-1] for row in self._violations]
+        return pd.DataFrame(rows, columns=["phase", "name", "kind", "worst", "when"]).set_index("name")
+
+    def to_frame(self) -> "pd.DataFrame":
+        """The recipe: a row for each interval, with its start time, phase, length and first input values."""
+        import pandas as pd
+
+        catalogue, (times, phases) = self._catalogue, self._intervals
+        names = [name for name in self._shown if catalogue.variable(name).kind in GIVEN]
+        places = np.unique(catalogue.indices(names))
+        steps = np.searchsorted(self._times, times[:-1]).clip(max=len(self._starts) - 1)
+        frame = pd.DataFrame(self._starts[steps][:, places], columns=[catalogue.elements[i] for i in places])
+        frame.insert(0, "length", np.diff(times), allow_duplicates=True)
+        if any(phases):
+            frame.insert(0, "phase", phases, allow_duplicates=True)
+        return frame.set_index(pd.Index(times[:-1], name="time"))
+
+    def to_csv(self, path: PathLike) -> None:
+        """Write `to_frame()` to a file. `plan.run.to_csv` writes every variable."""
+        write_csv(self.to_frame(), path)
+
+    def plot(self, names: Sequence[str] | None = None, *, title: str = "") -> "Figure":
+        """Draw the run with the phases tinted: by default the objective, what is limited and the inputs."""
+        figure = self.run.plot(self._shown[:24] if names is None else names, title=title)
+        if len(self._phases) > 1:
+            _tint(figure, self._phases)
+        return figure
+
+    def _summary(self) -> str:
+        unit = self._catalogue.time_unit
+        design = "".join(f", {name} = {np.round(value, 6)}" for name, value in self.design.items())
+        return (
+            f"Plan for {self._catalogue.model_name!r}: {self._name} = {self.objective:.6g} at t = "
+            f"{self.duration:.6g} {unit}{design}; error {self.error:.1e} on {self.mesh.size - 1} elements"
+        )
+
+    def __repr__(self) -> str:
+        return f"<{self._summary()}>"
+
+    def _repr_html_(self) -> str:
+        return f"<p>{html.escape(self._summary())}</p>{self.to_frame().to_html(max_rows=20, border=0)}"
+
+
+def _tint(figure: "Figure", phases: list[tuple[str, float, float]]) -> None:
+    """Colour the background by phase, and add the phases to the figure's legend."""
+    entries: dict[str, Any] = {}
+    for axes in figure.axes:
+        for i, (name, start, end) in enumerate(phases):
+            colour = COLOURS[(4, 5, 2, 3)[i % 4]]
+            entries[literal(name)] = axes.axvspan(start, end, color=colour, alpha=0.14, lw=0, zorder=0)
+    for legend in list(figure.legends):
+        entries.update(
+            zip((text.get_text() for text in legend.get_texts()), legend.legend_handles, strict=True)
+        )
+        legend.remove()
+    figure.legend(
+        entries.values(), entries, loc="outside lower center", ncols=min(len(entries), 4), frameon=False
+    )
+
+
+def _run(problem: Problem, times: Array, points: Array) -> Run:
+    """A run without the rows of intervals that have shrunk to nothing."""
+    lasting = np.append(np.diff(times) > 1e-9 * times[-1], True)
+    return Run(
+        problem.catalogue, times[lasting], points[lasting], before=problem.origin, limits=problem.limits
+    )
+
+
+def _collocated(trajectory: Trajectory, check: Check) -> tuple[Array, Array]:
+    schedule, mesh, system = trajectory.schedule, trajectory.mesh, trajectory.schedule.problem.system
+    positions = mesh.positions(mesh.collocation.points)
+    intervals = np.repeat(mesh.interval, mesh.collocation.degree)
+    given = [
+        schedule.given(k, s - k, before=True) for k, s in zip(intervals.tolist(), positions, strict=True)
+    ]
+    rows = [
+        check.replay.starts[0, : system.v.stop],
+        np.hstack([trajectory.inner.reshape(positions.size, -1), given]),
+    ]
+    if mesh.collocation.scheme != "radau":  # the end is no collocation point
+        rows.append(np.append(trajectory.edges[-1], check.replay.ends[-1, system.nx : system.v.stop]))
+        positions = np.append(positions, mesh.edges[-1])
+    times, points = schedule.time(np.append(0.0, positions)), np.vstack(rows)
+    outputs = system.outputs.map(times.size)(times[None], *system.split(points.T)).full()
+    return times, np.hstack([points, outputs.reshape(system.ny, times.size).T])
+
+
+def _chosen(trajectory: Trajectory) -> Array:
+    """The point before the first move, with the best value of all that is in `free`."""
+    schedule, problem = trajectory.schedule, trajectory.schedule.problem
+    point = problem.origin.copy()
+    point[problem.system.x] = schedule.initial
+    for stage in problem.stages:
+        in_force = np.isin(problem.decided, np.setdiff1d(problem.design, stage.fixed))
+        point[problem.decided[in_force]] = schedule.levels[stage.intervals.start, 0, in_force]
+    return point
+
+
+def _values(trajectory: Trajectory) -> dict[str, Any]:
+    """Each given variable that the problem or the optimiser sets. A vector is split if a signal drives a part."""
+    schedule, problem = trajectory.schedule, trajectory.schedule.problem
+    catalogue = problem.catalogue
+    points = np.array([[stage.given] * 2 for stage in problem.stage_of])
+    points[:, :, problem.decided] = schedule.levels
+    is_set = (points != catalogue.nominal).any(axis=(0, 1))
+    is_set[np.concatenate([problem.decided, *(stage.fixed for stage in problem.stages)])] = True
+    values: dict[str, Value] = {}
+    for whole in catalogue.names(*GIVEN):
+        index = catalogue.index(whole)
+        undriven = np.setdiff1d(index, problem.driven)
+        for name in [whole] if undriven.size == index.size else [catalogue.elements[i] for i in undriven]:
+            if is_set[catalogue.index(name)].any():
+                levels = points[:, :, catalogue.place(name)]
+                is_constant = (levels == levels[0, 0]).all()
+                profile = Profile(schedule.times, levels[:, 0], levels[:, 1])
+                values[name] = profile(0.0) if is_constant else profile
+    return values | problem.signals
+
+
+def _worth_showing(problem: Problem, values: dict[str, Any]) -> list[str]:
+    catalogue, system = problem.catalogue, problem.system
+    places = [
+        i for stage in problem.stages for i in (*limited(stage.limits), *limited(stage.final), *stage.held)
+    ]
+    places = [*([] if problem.target is None else [problem.target]), *places]
+    results = [catalogue.elements[i] for i in places if not system.v.start <= i < system.v.stop]
+    states = catalogue.names("state") if len(set(results)) < 3 and system.nx <= 6 else []
+    given = [name for name, v in values.items() if callable(v) or catalogue.variable(name).kind == "input"]
+    return list(dict.fromkeys(results[:8] + states + given)) or catalogue.names("state")[:4]
