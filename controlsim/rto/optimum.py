@@ -8,7 +8,7 @@ import numpy as np
 
 from controlsim.model import checks
 from controlsim.model.errors import ModelError, warn
-from controlsim.model.types import Array, Indices
+from controlsim.model.types import Array, Indices, Values
 from controlsim.model.variables import COMPUTED, GIVEN
 from controlsim.numerics import sensitivity as kkt
 from controlsim.numerics.steady_problem import Optimal, SteadyProblem
@@ -16,6 +16,8 @@ from controlsim.results.solution import Solution
 
 if TYPE_CHECKING:
     import pandas as pd
+
+    from controlsim.rto.region import ConfidenceRegion
 
 _SOON = 0.01  # a change of the active set within this share of a parameter is warned of
 
@@ -88,6 +90,12 @@ class Optimum(Solution):
         return pd.DataFrame(
             {**columns, "at low": below, "at high": above}, pd.Index(self._names(causes), name="name")
         )
+
+    def confidence_region(self, covariance: "pd.DataFrame | Values") -> "ConfidenceRegion":
+        """Where the optimum may lie, given some parameters' covariance or their standard deviations by name."""
+        from controlsim.rto.region import ConfidenceRegion
+
+        return ConfidenceRegion.around(self._problem, self._optimal, covariance)
 
     @property
     def local_optima(self) -> "pd.DataFrame":
