@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -60,28 +60,31 @@ def read_table(
     """
     _check_options(path, model, decimal, dates, separator)
     header = None if header is None else checks.count(header, "header")
-    absent = [missing] if isinstance(missing, str | float | int) else list(missing)
+    absent = [
+        str(cell)
+        for cell in (missing if isinstance(missing, Iterable) and not isinstance(missing, str) else [missing])
+    ]
     known, notes = tags.Tags(model._catalogue() if model is not None else None), list[str]()
     try:
         found = files.load(Path(path).expanduser(), encoding, separator, sheet)
         columns = layout.columns_of(found, header, known, notes)
         tags.apply_quality(columns)
-        times, listed = clock.take_time(columns, time, known), columns
+        times, listed = clock.take_time(columns, time, known), False
         if times is not None:
-            times, columns = tags.widened(times, listed)
-        numbers = Numbers(
-            found, [*columns, times] if times else columns, decimal, list(map(str, absent)), notes
-        )
+            clock.drop_untimed(times, columns)
+            if listed := tags.is_list(columns):
+                times, columns = tags.widened(times, columns)
+        elif time_unit is not None:
+            raise DataError("time_unit= needs a time column, and none was found. Name it with time=.")
+        numbers = Numbers(found, [*columns, times] if times else columns, decimal, absent, notes)
         frame = _frame(columns, numbers, known, notes)
-        if times is not None:
+        if times is None:
+            frame = _labelled(frame)
+        else:
             index = clock.time_index(times, numbers, dates, notes)
             if unit := time_unit or _model_unit(model, times):
                 index = clock.in_unit(index, times, unit)
-            frame = _in_order(frame, index, times, notes, sort=columns is not listed)
-        elif time_unit is not None:
-            raise DataError("time_unit= needs a time column, and none was found. Name it with time=.")
-        else:
-            frame = _labelled(frame)
+            frame = _in_order(frame, index, times, notes, sort=listed)
     except DataError as error:
         raise DataError(f"Cannot read {os.fspath(path)}: {error}") from None
     units = {"time": times.unit if times else "", **{column.name: column.unit for column in columns}}
@@ -149,8 +152,8 @@ def _code_page_note(frame: "pd.DataFrame") -> list[str]:
     ]
     texts += [cell for name in frame if frame[name].dtype.kind == "O" for cell in frame[name].unique()]
     return [
-        f"It is not UTF-8, and is read as Western European (cp1252). If {text[:60]!r} is misspelt, name the code "
-        "page, as in encoding='cp1250'. encoding='cp1252' confirms this one."
+        f"It does not state its encoding, so {text[:60]!r} may be misspelt. Name the code page, as in "
+        "encoding='cp1252' (Western Europe, which is assumed) or encoding='cp1250' (Central Europe)."
         for text in texts
         if _BY_CODE_PAGE.search(text)
     ][:1]

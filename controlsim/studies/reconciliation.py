@@ -1,6 +1,7 @@
 """The report on a table of readings that has been reconciled."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _PANELS, _MOST_FIGURES = 12, 10
+_WILD = 100  # times the limit of the global test
 
 
 def as_readings(frame: "pd.DataFrame", model: Model, renamed: Mapping[str, str]) -> "pd.DataFrame":
@@ -102,10 +104,17 @@ def _warn_of_gaps(model: Model, result: ReconciledTable) -> None:
     sensed = [catalogue.elements[i] for i in catalogue.indices(model.sensors)]
     if absent := [name for name in sensed if name not in present]:
         warn(f"The table has no readings of {checks.listing(absent)}.")
+    if len(wild := result.tests[_wild(result)]):
+        warn(
+            f"{len(wild)} of {len(result.tests)} rows are far from any steady state, and are not drawn. The first "
+            f"is at {_at(result, wild.index[0])}, where {wild['suspects'].iloc[0] or 'a reading'} is suspect. "
+            "If a number such as -9999 stands for no reading, give it with --missing."
+        )
     if failed := result.failed:
         message = result.tests["message"][result.tests["failed"]].iloc[0]
         warn(
-            f"{len(failed)} of {len(result.tests)} rows could not be reconciled. The first, {_at(result, failed[0])}: {message}"
+            f"{len(failed)} of {len(result.tests)} rows could not be reconciled. "
+            f"The first is at {_at(result, failed[0])}: {message}"
         )
 
 
@@ -167,14 +176,14 @@ def _add_biases_and_drift(report: Report, result: ReconciledTable) -> None:
             "parameter drift", result.drift, caption="From a straight line through the estimates."
         )
     if known := [name for name in result.drift.index if result.values[name].notna().any()]:
-        report.add_figure("estimated parameters", result.plot(known[:_PANELS]))
+        report.add_figure("estimated parameters", _plot(result, known[:_PANELS]))
 
 
 def _add_trends(report: Report, result: ReconciledTable) -> None:
     names = list(dict.fromkeys([*result.biases.index, *result.measured]))
     for page, first in enumerate(range(0, len(names), _PANELS)[:_MOST_FIGURES], 1):
         title = "measured and reconciled" + f" {page}" * (len(names) > _PANELS)
-        report.add_figure(title, result.plot(names[first : first + _PANELS]))
+        report.add_figure(title, _plot(result, names[first : first + _PANELS]))
     if len(names) > _PANELS * _MOST_FIGURES:
         report.add_text(
             f"The first {_PANELS * _MOST_FIGURES} instruments are drawn. The tables have them all."
@@ -182,6 +191,23 @@ def _add_trends(report: Report, result: ReconciledTable) -> None:
     if (result.tests["redundancy"] > 0).any():
         caption = "Above the limit, the readings disagree with the model by more than their noise explains."
         report.add_figure("global test", _plot_test(result), caption=caption)
+
+
+def _wild(result: ReconciledTable) -> "pd.Series":
+    """The odd rows that are far from any steady state. If most are, none is odd."""
+    tests = result.tests
+    wild = (tests["statistic"] > _WILD * tests["limit"]) & (tests["redundancy"] > 0)
+    return wild & (wild.mean() <= 0.2)
+
+
+def _plot(result: ReconciledTable, names: list[str]) -> "Figure":
+    """Trends under the names that the findings use, without the wild rows, which would flatten the rest."""
+    blank = np.where(_wild(result), np.nan, 0.0)[:, None]
+    figure = replace(result, measured=result.measured + blank, values=result.values + blank).plot(names)
+    for axes, name in zip(figure.axes, names, strict=True):
+        if not (title := axes.get_title("left")).startswith(tag := style.literal(name)):
+            axes.set_title(f"{tag}: {title}", loc="left", fontsize=10)
+    return figure
 
 
 def _plot_test(result: ReconciledTable) -> "Figure":
@@ -193,16 +219,24 @@ def _plot_test(result: ReconciledTable) -> "Figure":
     with style.styled():
         figure, axes = plt.subplots(figsize=(9, 3.2))
         axes.plot(time, ratio, ".", markersize=4, label="Row")
+        top = min(3 * max(np.nanmax(ratio), 1), _WILD)
         axes.axhline(1, color=style.INK, linestyle="--", linewidth=1, label="Limit")
-        if (failed := tests["failed"].to_numpy()).any():
-            top, edge = np.full(failed.sum(), 0.97), axes.get_xaxis_transform()
-            axes.plot(time[failed], top, "x", color=style.COLOURS[1], transform=edge, label="Not reconciled")
+        for rows, marker, label in (
+            (ratio > top, "^", "Off the scale"),
+            (tests["failed"], "x", "Not reconciled"),
+        ):
+            if rows.any():
+                height = np.full(rows.sum(), top)
+                axes.plot(
+                    time[np.asarray(rows)], height, marker, color=style.COLOURS[1], label=label, clip_on=False
+                )
         axes.set_yscale("symlog", linthresh=1)
-        axes.set_ylim(0, 3 * max(np.nanmax(ratio), 1))
+        axes.set_ylim(0, top)
         axes.yaxis.set_major_formatter("{x:g}")
         axes.set_ylabel("Test statistic over its limit")
         result._label_time(axes)
-        figure.legend(loc="outside upper center", ncols=3)
+        axes.xaxis.get_offset_text().set_horizontalalignment("right")
+        figure.legend(loc="outside upper center", ncols=4)
     return figure
 
 

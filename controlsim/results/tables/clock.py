@@ -92,6 +92,17 @@ def _latest(above: str, cell: str) -> str:
     return cell or above
 
 
+def drop_untimed(time: Column, columns: list[Column]) -> None:
+    """Remove the rows that have neither a time nor a reading."""
+    untimed = (
+        row for row, cell in enumerate(time.cells) if not cell[:1].isdigit() and words.is_missing(cell)
+    )
+    if empty := {row for row in untimed if not any(words.is_value(c.cells[row]) for c in columns)}:
+        kept = [row for row in range(len(time.cells)) if row not in empty]
+        for column in (time, *columns):
+            column.cells, column.lines = [column.cells[i] for i in kept], [column.lines[i] for i in kept]
+
+
 def time_index(column: Column, numbers: Numbers, style: str | None, notes: list[str]) -> "pd.Index":
     import pandas as pd
 

@@ -63,9 +63,7 @@ def load(path: Path, encoding: str | None, separator: str | None, sheet: str | N
     if sheet is not None:
         raise DataError("It is a text file, which has no sheets. Leave out sheet=.")
     text, guessed = _decode(content, encoding)
-    if re.search(r"[\x00-\x08]", text[:_SAMPLE_CHARACTERS]) or re.match(
-        r"\s*(<[!?a-z]+[ >]|%PDF|\[?\s*\{)", text
-    ):
+    if not _is_plain_text(text[:_SAMPLE_CHARACTERS]):
         raise DataError("It is neither CSV nor xlsx. Save it as one of them, or name its encoding=.")
     if declared := re.match(r'"?sep=(.)"?[,;\t]*(?=[\r\n])', text, re.IGNORECASE):  # Excel's convention
         text, separator = text[declared.end() :], separator or declared[1]
@@ -114,7 +112,15 @@ def _decode(content: bytes, encoding: str | None) -> tuple[str, bool]:
     except UnicodeError as error:
         if named:
             raise DataError(f"It is not in {named} ({error}). Name the right one with encoding=.") from None
-    return content.decode("cp1252", errors="replace").rstrip("\x1a\x00"), True
+    sample = content.decode("utf-8", errors="replace")
+    # A file that two programs have written to may be UTF-8 but for a few bytes.
+    sound = len(sample) - len(sample.encode("ascii", errors="ignore")) > 2 * sample.count("\ufffd")
+    return (sample if sound else content.decode("cp1252", errors="replace")).rstrip("\x1a\x00"), True
+
+
+def _is_plain_text(sample: str) -> bool:
+    binary = len(re.findall(r"[\x00-\x08]", sample)) > len(sample) / 100
+    return not binary and not re.match(r"\s*(<[!?a-zA-Z]+[ >]|%PDF|\[?\s*\{)", sample)
 
 
 def _split(text: str, separator: str, *, strict: bool = True) -> Iterator[Row]:

@@ -45,7 +45,7 @@ def columns_of(sheet: Sheet, header: int | None, tags: Container[str], notes: li
         zip_longest(names.cells, unit_cells, *(row.cells for row in body), fillvalue="")
     ):
         if (name := _name(title, i)) or "".join(cells).strip():
-            unit = words.bare_unit(unit) if not _is_unit_title(unit) else ""
+            unit = "" if _is_unit_title(unit) or words.bare_unit(unit) == "-" else words.bare_unit(unit)
             columns.append(Column(name or f"column {i + 1}", unit or words.split_unit(name)[1], cells, lines))
     return columns
 
@@ -66,6 +66,8 @@ def _is_labels(row: Row) -> bool:
     first, *others = _cells(row)
     if words.is_value(first):
         return False
+    if {first.strip(), *map(str.strip, others)} == {"-"}:  # the units of pure numbers
+        return True
     if words.is_time_title(first):
         return not any(map(words.is_date, others))
     values = [cell for cell in others if words.is_value(cell) and cell.strip() != "1"]  # 1 is a unit too

@@ -63,7 +63,7 @@ class Numbers:
 
     def read(self, column: Column, *, expected: bool = False) -> Any:
         """The column as floats or, unless numbers are `expected`, as truth values or text if it is those."""
-        if not expected and column.name == "unit":
+        if not expected and column.name == "unit" and not self._marks.get(id(column)):
             return _text(column)
         mark = self._given or self._marks.get(id(column)) or self._shared
         parsed = self._parse(column.cells, mark or ".")

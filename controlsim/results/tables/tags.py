@@ -39,17 +39,10 @@ class Tags:
 
     def compare_units(self, columns: list[Column], notes: list[str]) -> None:
         for column in columns:
-            ours, theirs = self._units.get(column.name), column.unit
-            if (
-                ours is not None
-                and theirs
-                and (ours or theirs == "%")
-                and _unit_key(ours) != _unit_key(theirs)
+            if column.name in self._units and (
+                note := unit_note(column.name, column.unit, self._units[column.name])
             ):
-                notes.append(
-                    f"The column {column.name!r} is in {theirs}, but the model has it in {ours or 'no unit'}. "
-                    "Its numbers are not converted."
-                )
+                notes.append(note)
 
     def _match(self, title: str, taken: set[str]) -> str | None:
         for spelling in (title, words.split_unit(title)[0]):
@@ -63,6 +56,13 @@ class Tags:
             if names:
                 return (free or names)[0]
         return None
+
+
+def unit_note(title: str, theirs: str, ours: str) -> str:
+    """A warning if a column is not in its variable's unit, or else nothing."""
+    if not theirs or not (ours or theirs == "%") or _unit_key(ours) == _unit_key(theirs):
+        return ""
+    return f"The column {title!r} is in {theirs}, but the model has it in {ours or 'no unit'}. It is not converted."
 
 
 def _unit_key(unit: str) -> str:
@@ -95,15 +95,16 @@ def apply_quality(columns: list[Column]) -> None:
                 flags.name = flags.name if match[1] else f"{tag} {flags.name}"
 
 
+def is_list(columns: list[Column]) -> bool:
+    """Whether each row holds one tag and its value, as some historians export them."""
+    named = {words.key(column.name) for column in columns if any(map(words.is_word, column.cells[:1]))}
+    return not named.isdisjoint(_TAG_TITLES) and any(words.key(column.name) == "value" for column in columns)
+
+
 def widened(time: Column, columns: list[Column]) -> tuple[Column, list[Column]]:
-    """A historian's list of time, tag and value, as a column for each tag. Any other table is left as it is."""
+    """A list of times, tags and values, as a column for each tag."""
     titled = {words.key(column.name): column for column in columns}
-    tags, values = (
-        next((titled[title] for title in _TAG_TITLES if title in titled), None),
-        titled.get("value"),
-    )
-    if tags is None or values is None:
-        return time, columns
+    tags, values = next(titled[title] for title in _TAG_TITLES if title in titled), titled["value"]
     units = titled.get("unit") or titled.get("units")
     lines = dict(zip(reversed(time.cells), reversed(time.lines), strict=True))
     places = {stamp: place for place, stamp in enumerate(dict.fromkeys(time.cells))}
