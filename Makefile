@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test benchmark
+.PHONY: demo test benchmark figures
 
 demo: .venv/.base
 	$(BIN)/controlsim run reformer-mpc-vs-pi
@@ -11,6 +11,9 @@ test: .venv/.test
 
 benchmark: .venv/.base
 	$(BIN)/python -m benchmarks $(TOPICS)
+
+figures: .venv/.base
+	$(BIN)/python -m controlsim.studies.gallery
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

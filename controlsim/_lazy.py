@@ -34,6 +34,9 @@ class _Namespace(ModuleType):
         if not (isinstance(value, ModuleType) and name in self._origins):
             super().__setattr__(name, value)
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return importlib.import_module, (self.__name__,)  # cloudpickle knows only plain modules
+
     def __dir__(self) -> list[str]:
         return sorted(self._origins)
 

@@ -1,8 +1,6 @@
 """Many cases of one function: what sweeps and tuning have in common."""
 
 import contextlib
-import copyreg
-import importlib
 import inspect
 import os
 import pickle
@@ -13,7 +11,6 @@ from typing import Any, TypeAlias
 
 import cloudpickle
 
-from controlsim._lazy import _Namespace
 from controlsim._version import __version__
 from controlsim.model import checks
 from controlsim.model.errors import DataError, ModelError
@@ -30,10 +27,6 @@ Target: TypeAlias = Callable[..., Any] | PathLike | Scenario
 
 MOST_JOBS = 256
 MOST_CASES_WITH_TRENDS = 1000
-
-_import: Callable[[str], Any] = importlib.import_module
-# Nearly every function refers to `cs`, and cloudpickle knows modules only by their exact type.
-copyreg.pickle(_Namespace, lambda module: (_import, (module.__name__,)))
 
 
 class Study:

@@ -314,9 +314,8 @@ class MPC(Block):
             final = feedback.point.copy()
             final[self._system.v] = formulation.grid.given[-1]
             final[formulation.terms.moved] = feedback.point[formulation.terms.moved]
-            wanted = self._outlook.setpoints[-1] - feedback.bias[formulation.terms.tracked]
             try:
-                self._riccati.update(t, final, wanted, feedback.drift)
+                self._riccati.update(t, final, self._outlook.setpoints[-1], feedback.bias, feedback.drift)
             except SolveError as error:
                 return Attempt("", Outcome(False, 0, message=str(error).rstrip(".")))
         return self._solvers.solve(feedback.point, self._warm)
@@ -330,7 +329,7 @@ class MPC(Block):
             message = f"At t = {t:g}, the MPC found no solution: {cause}. It keeps to its last plan or input."
         elif violation := self._formulation.violation(outcome.rows):
             status, kind = "infeasible", violation[0]
-            message = f"At t = {t:g}, the MPC cannot keep its limits: {violation[1]}. It makes the least violating move."
+            message = f"At t = {t:g}, the MPC cannot keep its limits, so violates them least: {violation[1]}."
         else:
             return "ok", outcome.message
         if kind not in self._warned:

@@ -99,7 +99,8 @@ class Formulation:
         """A first move in engineering units. Whatever a solver has left, it is one that the actuator can make."""
         goal, count = self.goal, move.size
         move = np.fmin(np.fmax(move, goal.lowest[:count]), goal.highest[:count]) * self.grid.move_scale
-        return np.minimum(np.maximum(move, self._range[0]), self._range[1], out=move)
+        np.minimum(np.maximum(move, self._range[0]), self._range[1], out=move)
+        return move
 
     def violation(self, rows: Array) -> tuple[str, str] | None:
         """The name of the hard limit that a solution breaks most, if any, and a sentence about it."""
@@ -233,7 +234,7 @@ class Formulation:
 
     def _is_input(self, places: Indices) -> Mask:
         inputs = self._system.catalogue.span("input")
-        return (places >= inputs.start) & (places < inputs.stop)
+        return np.isin(places, np.arange(inputs.start, inputs.stop))
 
     def _check_divisors(self, t: float, previous: Array, setpoints: Array) -> None:
         terms, elements = self.terms, self._system.catalogue.elements

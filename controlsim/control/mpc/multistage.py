@@ -151,7 +151,7 @@ class _Problem:
         )
         if excess.max(initial=0.0) > FEASIBLE:
             rows[0, goal.limited] = limited[excess.max(axis=1).argmax()]
-        return rows[0].copy()
+        return np.array(rows[0])
 
     def _bound(self, bounds: Any, moves: Array, limits: Any, quantities: Array) -> None:
         """Set one side of do-mpc's bounds and constraints."""

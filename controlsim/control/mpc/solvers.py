@@ -1,6 +1,7 @@
 """Which solver takes a step, and which stands in when it fails."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 from controlsim.control.mpc.multistage import DoMpc
@@ -13,6 +14,8 @@ from controlsim.numerics.horizon.ipopt import Ipopt
 from controlsim.numerics.horizon.sqp import SQP
 from controlsim.numerics.integrator import Integrator
 
+_CHEAP_FOR_IPOPT = 1000  # unknowns
+
 
 class Attempt(NamedTuple):
     solver: str
@@ -24,7 +27,7 @@ class Solvers:
     """Starts each solve from the last plan, shifted. A solve that fails is tried again from fresh guesses."""
 
     def __init__(self, settings: Settings, grid: Grid, goal: Goal, integrator: Integrator) -> None:
-        self._grid, self._integrator = grid, integrator
+        self._grid, self._goal, self._integrator = grid, goal, integrator
         self._name = "do-mpc" if settings.uncertain else settings.solver
         if settings.solver not in ("auto", self._name):
             raise ModelError(
@@ -48,8 +51,9 @@ class Solvers:
                 return Attempt("rti", outcome)
             return Attempt("rti", self._try(point, False, sqp.solve))
         outcome = self._try(point, warm, sqp.solve)
-        if outcome.converged and not warm and self._name == "auto":
-            outcome = sqp.second_opinion(outcome, self._grid.held(point))
+        doubtful = outcome.converged and not warm and not sqp.convex
+        if doubtful and self._name == "auto" and self._grid.unknowns.size <= _CHEAP_FOR_IPOPT:
+            return self._better_of_two(point, outcome)
         if outcome.converged or self._name == "sqp":
             return Attempt("sqp", outcome)
         self._whole.forget()
@@ -58,6 +62,21 @@ class Solvers:
             "" if second.converged else f", and IPOPT with: {second.message}"
         )
         return Attempt("ipopt", Outcome(second.converged, second.iterations, second.rows, message), True)
+
+    def _better_of_two(self, point: Array, first: Outcome) -> Attempt:
+        """A first plan sets the valley that later ones stay in. IPOPT takes another path, and may find a lower one."""
+        grid, goal = self._grid, self._goal
+        found = grid.unknowns.copy()
+        grid.unknowns[:] = grid.held(point)
+        second = self._whole.solve()
+        if first.rows is not None and second.rows is not None:
+            cost = goal.cost(first.rows, found[-grid.nu :], elastic=True)[0]
+            if goal.cost(second.rows, grid.moves.ravel(), elastic=True)[0] < cost - 1e-4 * abs(cost):
+                return Attempt(
+                    "ipopt", replace(second, message="IPOPT found a lower local minimum than SQP"), True
+                )
+        grid.unknowns[:] = found
+        return Attempt("sqp", first)
 
     def _try(self, point: Array, warm: bool, solve: Callable[[], Outcome]) -> Outcome:
         if warm and (outcome := solve()).converged:

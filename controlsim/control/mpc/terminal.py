@@ -27,25 +27,28 @@ class Riccati:
         self._matrix_at: Array | None = None
         self._asked = np.empty(0)
 
-    def update(self, t: float, point: Array, wanted: Array, drift: Array) -> None:
-        """`point` holds the final given values, and `wanted` the setpoints less the model's error."""
+    def update(self, t: float, point: Array, setpoints: Array, bias: Array, drift: Array) -> None:
+        """`point` holds the given values at the end of the horizon."""
         goal, system = self._formulation.goal, self._formulation.grid.system
-        point = point.copy()
+        point, wanted = point.copy(), setpoints - bias[self._formulation.terms.tracked]
         if self._target is not None:
             point[self._places], point[system.z] = self._target[self._places], self._target[system.z]
         asked = np.concatenate(
             [np.delete(point[system.v], self._places[system.nx :] - system.v.start), wanted, drift]
         )
-        if np.array_equal(asked, self._asked):
-            return
+        if self._target is None or not np.array_equal(asked, self._asked):
+            self._aim(t, point, wanted, drift)
+            self._target, self._asked = point, asked
+        goal.terminal_target[:] = ((self._target + bias) / system.scale)[self._places]
+
+    def _aim(self, t: float, point: Array, wanted: Array, drift: Array) -> None:
+        goal, system = self._formulation.goal, self._formulation.grid.system
         local = self._move_to_target(t, point, wanted, drift)
         position = point[self._places] / self._scale
         if self._matrix_at is None or np.abs(position - self._matrix_at).max() > _NEW_MATRIX_AFTER:
             rescale = system.scale[self._places] / self._scale  # the goal's rows have the model's scales
             goal.terminal_cost[:] = self._matrix(local) * np.outer(rescale, rescale) / self._formulation.unit
             self._matrix_at = position
-        goal.terminal_target[:] = point[self._places] / system.scale[self._places]
-        self._target, self._asked = point, asked
 
     def _move_to_target(self, t: float, point: Array, wanted: Array, drift: Array) -> Local:
         """Gauss-Newton on the tracking error over steady states, with the inputs kept in their limits."""

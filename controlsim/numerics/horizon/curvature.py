@@ -40,23 +40,20 @@ class Curvature:
         return (reduced + reduced.T) / 2
 
 
-def convexified(
-    hessian: Array, matrix: Array, multipliers: Array, bound_multipliers: Array
-) -> tuple[Array, Mask | None]:
-    """A positive definite matrix that equals `hessian` along the active limits, if it is positive there.
+def convexified(hessian: Array, matrix: Array, rows: Mask, bounds: Mask) -> tuple[Array, Mask | None]:
+    """A positive definite matrix that equals `hessian` along the active `rows` and `bounds`, if it is positive there.
 
     Stiffness across the limits does not change a step that stays on them; the second result says which rows
-    and bounds were stiffened. If that is not enough, the negative curvature is mirrored instead.
+    and bounds were stiffened. If that is not enough, the negative curvature is mirrored too.
     """
     from scipy.linalg.lapack import dpotrf
 
     if dpotrf(hessian)[1] == 0:
         return hessian, None
-    rows, bounds = multipliers != 0, bound_multipliers != 0
     normals = matrix[rows] / np.maximum(np.linalg.norm(matrix[rows], axis=1, keepdims=True), 1e-300)
     across = np.abs(hessian).max() * (normals.T @ normals + np.diag(bounds))
     for stiffness in (0.1, 3.0, 100.0) if across.any() else ():
         if dpotrf(stiffened := hessian + stiffness * across)[1] == 0:
             return stiffened, np.append(rows, bounds)
-    values, vectors = np.linalg.eigh(hessian)
-    return (vectors * np.abs(values)) @ vectors.T, None
+    values, vectors = np.linalg.eigh(hessian + 3.0 * across)
+    return (vectors * np.abs(values)) @ vectors.T, np.append(rows, bounds)

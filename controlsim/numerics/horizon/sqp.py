@@ -16,6 +16,7 @@ MOST_ITERATIONS = 60
 # Sizes of a step, in scaled variables
 _NEAR = 0.05  # below this, steps that shrink need no line search, and curvature is worth having
 _ROUTINE = 3e-3  # below this, a first step may be the last, going by the rate of earlier solves
+_TINY = 1e-4  # below this, the merit function cannot tell a good step from rounding
 _LEAST_RATE = 0.05  # that the stopping rule dares to assume
 
 
@@ -41,6 +42,7 @@ class SQP:
         self._iterations = 0
         self._elastic = False  # whether the hard limits have been softened
         self._shortened = False  # whether damping or stiffness may have held the last step back
+        self.convex = True  # false once a solve has met negative curvature, or nonlinear limits that fail
         self.forget()
 
     def forget(self) -> None:
@@ -52,7 +54,7 @@ class SQP:
     def solve(self, single: bool = False) -> Outcome:
         """Iterate to convergence or, if `single`, once."""
         np.minimum(np.maximum(self._moves, self._goal.lowest), self._goal.highest, out=self._moves)
-        self._iterations = 0
+        self._iterations, self.convex = 0, True
         try:
             with np.errstate(all="ignore"):
                 rows = self._iterate(single)
@@ -62,28 +64,6 @@ class SQP:
             self.forget()
             return Outcome(False, self._iterations, message=str(failure))
         return Outcome(True, self._iterations, rows)
-
-    def second_opinion(self, first: Outcome, guess: Array) -> Outcome:
-        """Where the model bends strongly there may be another valley. Look for it on the other side of `guess`.
-
-        `guess` holds the unknowns from which `first` was found. The better solution is left in the grid.
-        """
-        if first.rows is None or self._sweep.linear or not (self._elastic or self._curvature is not None):
-            return first
-        unknowns, goal = self._grid.unknowns, self._goal
-        found, cost = unknowns.copy(), goal.cost(first.rows, self._moves, elastic=True)[0]
-        unknowns[:] = guess
-        self._moves += guess[-self._moves.size :] - found[-self._moves.size :]
-        self.forget()
-        second = self.solve()
-        iterations = first.iterations + second.iterations
-        if second.rows is not None and goal.cost(second.rows, self._moves, elastic=True)[
-            0
-        ] < cost - 1e-6 * abs(cost):
-            return Outcome(True, iterations, second.rows)
-        unknowns[:] = found
-        self.forget()
-        return Outcome(True, iterations, first.rows)
 
     def _iterate(self, single: bool = False) -> Array:
         """Returns the rows at the solution."""
@@ -102,7 +82,7 @@ class SQP:
                 unknowns += step
                 return rows
             length = 1.0
-            if size < (_ROUTINE if self._elastic else _NEAR) and rate < 0.7:
+            if size < _TINY or (size < _NEAR and rate < 0.7 and not self._elastic):
                 unknowns += step
             elif not (length := self._search.take(step, rows)):
                 raise _Failure("the line search found no better point")
@@ -167,9 +147,11 @@ class SQP:
         self._shortened, stiffened = not goal.convex, None
         if self._curvature is not None:
             multipliers = qp.multipliers if qp.multipliers.size == len(matrix) else np.zeros(len(matrix))
+            exact = hessian + self._curvature
             hessian, stiffened = convexified(
-                hessian + self._curvature, matrix, multipliers, qp.bound_multipliers
+                exact, matrix, (multipliers != 0) & goal.hard, qp.bound_multipliers != 0
             )
+            self.convex &= hessian is exact
         bounds = goal.lowest - moves, goal.highest - moves
         step = self._solve_qp(
             Quadratic(hessian, gradient, *bounds, matrix, goal.lower - quantities, goal.upper - quantities)
@@ -192,7 +174,7 @@ class SQP:
         if not self._elastic:
             if (step := self._qp.solve(problem, goal.penalty if goal.any_soft else None)) is not None:
                 return step
-            self._elastic = True
+            self._elastic, self.convex = True, self._sweep.linear
             self._search.restart(True)
         while (step := self._qp.solve(problem, goal.elastic_penalty)) is None:
             if not (damping := max(100 * damping, 1e-9)) < 1e6:
