@@ -87,6 +87,8 @@ SAME = {
     "commas in a title": lines("Unit 3, mixer, 2024, week 11") + EUROPEAN,
     "commented names": lines("# made by hand") + "# " + CLEAN,
     "descriptions": lines(HEAD, ",cold flow,hot flow,cold temperature", *BODY),
+    "other tags below": lines(HEAD, ",FI-101,FI-102,TI-101", *BODY),
+    "ranges below the names": lines(HEAD, "Unit,kg/s,kg/s,K", "Low,0,0,-10", "High,50,2000,50", *BODY),
     "groups above": lines(",Flows,Flows,Temperatures") + CLEAN,
     "units of pure numbers": lines(HEAD, ",-,-,-", *BODY),
     "empty rows": CLEAN.replace("\n", "\n\n,,,\n"),
@@ -157,6 +159,15 @@ def test_times_of_day_run_on_past_midnight(read):
     assert read(lines("Time,F1", "23:30,1", "00:15,2"), time_unit="min").index.tolist() == [0, 45]
 
 
+def test_minutes_and_seconds(read):
+    assert read(lines("Time,F1", "mm:ss,kg/s", "0:00,1", "1:30,2"), time_unit="s").index.tolist() == [0, 90]
+
+
+def test_units_under_a_first_column_of_labels(read):
+    frame = read(lines("Shift,F1,F2", ",kg/s,t/h", "A,1,2", "B,3,4"))
+    assert (frame["F1"].to_dict(), frame.attrs["units"]) == ({"A": 1, "B": 3}, {"F1": "kg/s", "F2": "t/h"})
+
+
 def test_dates_written_as_numbers(read):
     assert read(lines("Date,F1", "45364.5625,1")).index[0] == TIMES[2]
     assert read(lines("Timestamp,F1", "1710336600000,1")).index[0] == TIMES[2]
@@ -216,11 +227,14 @@ def test_a_code_page_is_warned_of_only_where_it_matters(read):
         (CLEAN.replace("10.25", '"10.25'), "quotation mark in line 2"),
         (CLEAN.replace("F2", "F1"), "2 columns are named 'F1'"),
         (CLEAN.replace("03-13 00", "02-30 00"), "line 3.*is not a date"),
+        (CLEAN.replace("2024-03-12", "2O24-03-12"), "line 2.*is not a"),
         (CLEAN.replace("13:30", "25:30"), "line 4.*is not a date"),
         (CLEAN.replace("2024-03-13 00:00", ""), "line 3.*is not a date"),
         (lines("Date,a", "13/01/2024,1", "01/14/2024,2"), "line 3.*is not day-first"),
         (lines("time,a", "0,1", "soon,2", "2,3"), "line 3.*is not a time"),
         (lines("time,a", "2024-10-27 02:30 CEST,1", "2024-10-27 02:30 CET,2"), "time zone"),
+        (lines("time,a", "Mar 2024,1"), "line 2.*is not a time"),
+        (lines("a,b", "5m,1", "2,1"), "line 2.*not a plain number"),
         (lines("a,b", "1 kg,1", "2 t,1"), "line 3.*is not in kg"),
     ],
 )
@@ -256,6 +270,7 @@ def test_a_missing_file_is_named(tmp_path):
 @pytest.mark.parametrize(
     ("content", "message"),
     [
+        (CLEAN.replace("\n", ",\n").replace("-3.5,", "-3,5"), "Line 2 has a number after the last name"),
         (CLEAN.replace(",,", ",Kaputt,"), "'Kaputt'.*line 3"),
         (CLEAN.replace(",,0.25", ",0.25"), "Line 3 has only 3 of 4 cells"),
         (CLEAN.replace("13 13:30", "13 00:00"), "does not rise.*line 4"),

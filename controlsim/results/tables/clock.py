@@ -67,8 +67,7 @@ def _first(column: Column) -> str:
 
 
 def _is_time(column: Column, tags: Container[str]) -> bool:
-    titled = words.is_time_title(column.name) and words.key(column.name) not in tags
-    return titled and (not column.cells or any(map(words.is_value, column.cells[:5])))
+    return words.is_time_title(column.name) and words.key(column.name) not in tags
 
 
 def _is_plain_t(column: Column, columns: list[Column], tags: Container[str]) -> bool:
@@ -109,6 +108,8 @@ def time_index(column: Column, numbers: Numbers, style: str | None, notes: list[
     first, title = _first(column), words.key(column.name)
     compact = first.isdigit() and len(first) in (8, 12, 14) and first[:2] in ("19", "20") and title != "time"
     if words.is_date(first) or compact:
+        if column.unit.casefold().startswith("mm:ss"):
+            column.cells = [f"0:{cell.strip().zfill(5)}" for cell in column.cells]
         column.unit = ""
         return read_dates(column, style if style in ORDERS else None)
     values = numbers.read(column, expected=True)

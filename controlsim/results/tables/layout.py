@@ -70,7 +70,9 @@ def _is_labels(row: Row) -> bool:
         return True
     if words.is_time_title(first):
         return not any(map(words.is_date, others))
-    values = [cell for cell in others if words.is_value(cell) and cell.strip() != "1"]  # 1 is a unit too
+    values = {cell.strip() for cell in others if words.is_value(cell)}
+    if values == {"1"} and any(words.is_unit(cell) and words.is_word(cell) for cell in (first, *others)):
+        return True  # 1 is a unit too
     return not values and any(map(words.is_word, [first, *others]))
 
 
@@ -113,8 +115,8 @@ def _merit(row: Row, tags: Container[str]) -> tuple[int, ...]:
     cells = _cells(row)
     return (
         sum(words.key(cell) in tags or words.key(words.split_unit(cell)[0]) in tags for cell in cells),
-        _unit_share(row) < 0.75,
         any(map(words.is_time_title, cells)) and len(cells) > 1,
+        _unit_share(row) < 0.75,
         len(cells),
         -sum(" " in cell.strip() for cell in cells),  # tags before their descriptions
     )
@@ -122,10 +124,23 @@ def _merit(row: Row, tags: Container[str]) -> tuple[int, ...]:
 
 def _first_reading(rows: list[Row]) -> int:
     """How many rows of units and descriptions follow the names."""
-    for i, row in enumerate(rows):
-        if not _is_labels(row) and not _is_unit_title(_cells(row)[0]):
-            return i if _starts_with_value(row) else 0
-    return 0
+    first = next((i for i, row in enumerate(rows) if _starts_with_value(row)), None)
+    if first is not None:
+        # Above dates, a row that starts with a plain word holds ranges or the like. One with digits may be a slip.
+        dated = words.is_date(_cells(rows[first])[0])
+        if all(
+            _is_heading(row) or (dated and not any(map(str.isdigit, _cells(row)[0]))) for row in rows[:first]
+        ):
+            return first
+    # Each row starts with a label, so only a row that has none can hold the units.
+    corner = rows[0].cells[0].strip() if rows else "none"
+    return int(
+        (corner in ("", "-") or _is_unit_title(corner)) and _is_heading(rows[0]) and _unit_share(rows[0]) == 1
+    )
+
+
+def _is_heading(row: Row) -> bool:
+    return _is_labels(row) or _is_unit_title(_cells(row)[0])
 
 
 def _is_unit_title(cell: str) -> bool:
@@ -174,6 +189,10 @@ def _check_lengths(body: list[Row], names: Row, separator: str, notes: list[str]
                 f"Line {row.line} has {len(row.cells)} cells, but line {names.line} has {named} names. "
                 f"{hint}If the names or the separator were mistaken, give header= or separator=."
             )
+    if stray := next((row for row in body if any(map(words.is_value, row.cells[named:]))), None):
+        notes.append(
+            f"Line {stray.line} has a number after the last name. Check that its cells have not slipped."
+        )
     if short := [row for row in body if len(row.cells) < named]:
         notes.append(
             f"Line {short[0].line} has only {len(short[0].cells)} of {named} cells"

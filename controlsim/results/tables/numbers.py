@@ -25,7 +25,7 @@ _SPELLING = {
     for mark, other in _OTHER.items()
 }
 _TWO_WAYS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
-_THEN_UNIT = re.compile(r"(.*?\d) ?([^\d\s.,'].{0,15})")
+_THEN_UNIT = re.compile(r"(.*?\d)(?: |(?![a-zA-Z]$))([^\d\s.,'].{0,15})")  # 5m may be millions
 _NEARLY_A_NUMBER = re.compile(r"[-+<>=~≈≤≥±(€$£ ]*[.,]?\d")
 _SIGNS = str.maketrans("\u2212\u2013\u2019", "--'")
 _MOST_STATES = 5  # different words in a column that has fewer numbers, for it to count as readings

@@ -21,10 +21,11 @@ _SUMMARY = re.compile(
     r"|st(an)?d(ard)?\.? ?(dev(iation)?)?"
 )
 _SYMBOL = (
-    r"(?:[kmMGµμnhcd]?(?:g|m|s|mol|Pa|bar[ag]?|W|Wh|J|[lL]|V|A|N|Hz|t|cal)|[NS]m|K|°? ?[CF]|deg ?[CFK]|°|%|ppm[vw]?"
-    r"|ppb|psi[ag]?|atm|min|sec|h|hr|d|rpm|gpm|lb|ft|gal|bbl|wt|vol|pH|EUR|USD|[€$]|1|-)(?:\^?-?[23²³])?"
+    r"(?:(?:[kcmdNS]?m|ft|s)\^?-?[23²³]|[kmMGµμnh]?(?:g|m|s|mol|Pa|bar[ag]?|W|Wh|J|[lL]|V|A|N|Hz|t|cal)|cm|cP|K"
+    r"|°? ?[CF]|deg ?[CFK]|°|(?:wt|vol|mol)?%|ppm[vw]?|ppb|psi[ag]?|atm|min|sec|h|hr|d|rpm|gpm|lb|ft|gal|bbl"
+    r"|pH|EUR|USD|[€$]|1|-)"
 )
-_UNIT = re.compile(rf"{_SYMBOL}(?:[ /*·.(-]{{0,2}}{_SYMBOL}\)?){{0,4}}")
+_UNIT = re.compile(rf"{_SYMBOL}(?:[ /*·.(]{{1,2}}{_SYMBOL}(?:\^?-1)?\)?){{0,4}}")
 _WITH_UNIT = re.compile(
     r"(.*?\S)(?: ?\(([^()]*)\)| ?\[(?!-?\d+\])([^\[\]]*)\]|(?:,| in| /) (\S+))", re.DOTALL
 )
