@@ -60,7 +60,7 @@ class Estimator(Block):
 
     role = "estimate"
     _UNPICKLED: tuple[str, ...] = ("_integrator", "_slopes")
-    _tolerance = 1e-8
+    _tolerance = 1e-6  # the integrator's
 
     def __init__(
         self,
@@ -91,8 +91,13 @@ class Estimator(Block):
             raise ModelError(f"start_sigma: {catalogue.elements[known[0]]!r} is not named in estimate.")
         self._guess = np.zeros(catalogue.size)
         self._guessed = catalogue.assign(self._guess, start, "start")
+        guess = self._guess[self._guessed]
+        for i in self._guessed[(guess < self._low[self._guessed]) | (guess > self._high[self._guessed])]:
+            raise ModelError(f"start: {catalogue.elements[i]!r} is {self._guess[i]:g}, outside its bounds.")
         own = {catalogue.variable(catalogue.elements[i]).name for i in self._estimated}
         self._shown = catalogue.names(*COMPUTED) + [name for name in catalogue if name in own]
+        self._foreign: set[str] = set()  # the variables of the plant that this model does not have
+        self._recorded = self._shown
         self._checked = False  # for what the sensors cannot reveal
         self.reset()
 
@@ -108,6 +113,7 @@ class Estimator(Block):
         self._timeline = Timeline(system, point, self._estimated)
         self._layout = layout = self._lay_out(0)
         self._first = Belief(point[layout.places], np.diag(self._doubt[layout.places]))
+        self._timeline.foreign = self._foreign
         self._point = point  # the latest estimate, and the guess of the next algebraic variables
         self._latest: Estimate | None = None
         self._warned = False
@@ -303,6 +309,9 @@ class Estimator(Block):
                 f"The {type(self).__name__} reads {checks.listing(self._system.sensors)}, but the plant's sensors "
                 f"are {checks.listing(theirs.sensors)}."
             )
+        self._foreign.update(
+            name for name in [*theirs.catalogue, *theirs.sensors] if not catalogue.knows(name)
+        )
         # A run has a place only for the plant's own variables.
         self._recorded = [
             name
@@ -313,7 +322,7 @@ class Estimator(Block):
     def _estimate(self) -> tuple[Values, Values] | None:
         if (latest := self._latest) is None:
             return None
-        names = getattr(self, "_recorded", self._shown)
+        names = self._recorded
         return {name: latest[name] for name in names}, {name: latest.sigma[name] for name in names}
 
     @cached_property

@@ -14,7 +14,7 @@ from operator import attrgetter
 import numpy as np
 
 from controlsim.model import checks
-from controlsim.model.errors import DataError
+from controlsim.model.errors import DataError, warn
 from controlsim.model.system import System
 from controlsim.model.types import Array, Indices, Values
 from controlsim.numerics.kalman import Belief, Linear
@@ -35,7 +35,7 @@ class Node:
         places, readings: What was read of the plant at this instant.
         prior, point, span: The filter's belief before the readings, and its linear models of the readings and the
             span. With these kept, a late reading costs linear algebra but no new integration.
-        guess: The MHE's last solution here.
+        guess, checked: The MHE's last solution here, and whether it has checked the span's discretisation.
     """
 
     time: float
@@ -49,6 +49,7 @@ class Node:
     point: Linear | None = None
     span: Linear | None = None
     guess: Array | None = None
+    checked: bool = False
 
 
 class Timeline:
@@ -61,12 +62,14 @@ class Timeline:
     Attributes:
         echoes: The places of the delayed copies of estimated variables.
         sigma: The noise of a reading, at each place of a point that has a sensor.
+        foreign: Names to pass over, since the plant may have sensors that a simpler model of it does not.
         reach: How far back a reading can go.
     """
 
     def __init__(self, system: System, start: Array, estimated: Indices) -> None:
         catalogue = system.catalogue
         self.nodes: list[Node] = []
+        self.foreign: set[str] = set()
         self.inputs = catalogue.span("input")
         self._system, self._start = system, start
         self._known = set(range(system.v.start, system.v.stop)) - set(estimated.tolist())
@@ -187,6 +190,7 @@ class Timeline:
     def _index(self, name: str) -> list[int]:
         if name not in self._places:
             catalogue = self._system.catalogue
-            # The plant may have sensors that a simpler model of it knows nothing of.
+            if not catalogue.knows(name) and name not in self.foreign:
+                warn(f"A reading is passed over: {catalogue.unknown(name)}")
             self._places[name] = catalogue.index(name).tolist() if catalogue.knows(name) else []
         return self._places[name]

@@ -33,6 +33,8 @@ class Watched:
 class Window:
     """One problem of the MHE, solved by Gauss-Newton steps with multiple shooting (Bock, 1983).
 
+    `predict` lets the model replace the guess of the last node's states.
+
     Attributes:
         guess: A row for each node: the layout's vector, the scaled algebraic variables, and the scaled stages of
             the span that starts there.
@@ -40,13 +42,20 @@ class Window:
     """
 
     def __init__(
-        self, system: System, timeline: Timeline, layout: Layout, watched: Watched, first: Belief
+        self,
+        system: System,
+        timeline: Timeline,
+        layout: Layout,
+        watched: Watched,
+        first: Belief,
+        predict: bool,
     ) -> None:
         nodes = timeline.nodes
         self._layout, self._watched, self._first = layout, watched, first
         self._vector, self._algebraic = slice(layout.size), slice(layout.size, layout.size + system.nz)
         self._stages = slice(self._algebraic.stop, None)
         self.guess = np.array([node.guess for node in nodes])
+        self._unpredicted = len(nodes) > 1 and predict
         self._samples = np.array([node.held is not None for node in nodes])
         self._columns = np.array([layout.columns(node) for node in nodes]) if timeline.echoes.size else None
 
@@ -76,12 +85,18 @@ class Window:
         """The values of the free places at each node."""
         return vectors if self._columns is None else np.take_along_axis(vectors, self._columns, axis=1)
 
-    def evaluate(self, spans: Evaluate, instants: Evaluate) -> float:
-        """Solve the model at the guess. Returns the largest last Newton step, which is infinite on failure."""
+    def evaluate(self, spans: Evaluate, instants: Evaluate) -> bool:
+        """Solve the model at the guess, and say whether it has a solution there."""
         free = self.free(self.guess[:, self._vector])
         self.spans = spans(self.guess[:-1, self._stages], free[:-1], self._span_data)
+        if self.spans.failed.any():
+            return False
+        if self._unpredicted:  # the last node is new, and no span starts from it yet
+            self._unpredicted, layout = False, self._layout
+            ends = self.spans.results[-1].clip(layout.lower[: layout.nx], layout.upper[: layout.nx])
+            self.guess[-1, : layout.nx] = free[-1, : layout.nx] = ends
         self.instants = instants(self.guess[:, self._algebraic], free, self._instant_data)
-        return float(max(self.spans.steps.max(initial=0.0), self.instants.steps.max()))
+        return not self.instants.failed.any()
 
     def direction(self) -> Array:
         """The Gauss-Newton step of the vectors, from the last evaluation."""
@@ -106,14 +121,20 @@ class Window:
         change: Array = layout.inside(vectors + step * unit) - vectors
         return change
 
-    def line(self, change: Array) -> tuple[Array, Array]:
-        """The guess with its implicit parts solved, and how all of it follows a `change` of the vectors."""
-        free, start, along = self.free(change)[:, :, None], self.guess.copy(), np.zeros_like(self.guess)
-        start[:, self._algebraic], start[:-1, self._stages] = self.instants.unknowns, self.spans.unknowns
+    def settle(self) -> None:
+        """Put the algebraic variables and the stages of the last evaluation into the guess."""
+        self.guess[:, self._algebraic], self.guess[:-1, self._stages] = (
+            self.instants.unknowns,
+            self.spans.unknowns,
+        )
+
+    def along(self, change: Array) -> Array:
+        """How the whole guess follows a `change` of the vectors."""
+        free, along = self.free(change)[:, :, None], np.zeros(self.guess.shape)
         along[:, self._vector] = change
         along[:, self._algebraic] = (self.instants.unknown_slopes @ free)[:, :, 0]
         along[:-1, self._stages] = (self.spans.unknown_slopes @ free[:-1])[:, :, 0]
-        return start, along
+        return along
 
     def covariance(self) -> Array:
         """Of the vector at the last node."""

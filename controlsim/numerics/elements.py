@@ -3,10 +3,12 @@
 All are evaluated in one CasADi call and factored in one LAPACK call, so Python's overhead is paid once.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import casadi as ca
 import numpy as np
+from numpy.typing import NDArray
 
 from controlsim.model.system import System
 from controlsim.model.types import Array, Expression, Indices
@@ -16,21 +18,18 @@ from controlsim.numerics.collocation import Collocation, end_weights, slopes
 _MOST_ENTRIES = 500_000  # of the dense matrices of one call
 _MOST_AT_ONCE = 256
 _ITERATIONS = 12
+_WORTH_KEEPING = 24  # unknowns in a row; fewer are solved again sooner than looked up
 
 
 @dataclass(frozen=True)
 class Solved:
-    """A row for each problem. Slopes are by the free values.
-
-    Attributes:
-        steps: The largest scaled entry of the last Newton step; infinite where the method failed.
-    """
+    """A row for each problem. Slopes are by the free values."""
 
     results: Array
     slopes: Array
     unknowns: Array
     unknown_slopes: Array
-    steps: Array
+    failed: NDArray[np.bool_]
 
 
 class Batch:
@@ -46,7 +45,7 @@ class Batch:
     ) -> None:
         rows = ca.vertcat(residuals, results)
         matrix = ca.horzcat(ca.jacobian(rows, ca.vertcat(unknowns, free)), rows)
-        self._function = ca.Function("batch", [unknowns, free, data], [matrix])
+        self._function = ca.Function("batch", [unknowns, free, data], [matrix], {"cse": True})
         self._shape = matrix.shape
         triplet = tuple(np.array(part, dtype=np.intp) for part in matrix.sparsity().get_triplet())
         self._entries = np.ravel_multi_index(triplet, matrix.shape)
@@ -59,17 +58,23 @@ class Batch:
             cuts = [slice(i, i + self._at_once) for i in range(0, len(free), self._at_once)]
             parts = [vars(self.solve(guess[cut], free[cut], data[cut], tolerance)).values() for cut in cuts]
             return Solved(*map(np.concatenate, zip(*parts, strict=True)))
-        n = guess.shape[1]
+        if not (n := guess.shape[1]):
+            results = self._evaluate(guess, free, data)
+            failed = ~np.isfinite(results.sum(axis=(1, 2)))
+            return Solved(results[:, :, -1], results[:, :, :-1], guess, results[:, :0, :-1], failed)
+        matrices = self._evaluate(guess, free, data)
+        moves = _solve_each(matrices[:, :n, :n], -matrices[:, :n, n:])
+        guess, steps = guess + moves[:, :, -1], np.abs(moves[:, :, -1]).max(axis=1)
         for _ in range(_ITERATIONS):
-            matrices = self._evaluate(guess, free, data)
-            moves = _solve_each(matrices[:, :n, :n], -matrices[:, :n, n:])
-            guess = guess + moves[:, :, -1]
-            steps = np.abs(moves[:, :, -1]).max(axis=1, initial=0.0)
-            if not (steps > tolerance).any():
+            if not (rows := (steps > tolerance).nonzero()[0]).size:
                 break
+            matrices[rows] = new = self._evaluate(guess[rows], free[rows], data[rows])
+            moves[rows] = new = _solve_each(new[:, :n, :n], -new[:, :n, n:])
+            guess[rows] += new[:, :, -1]
+            steps[rows] = np.abs(new[:, :, -1]).max(axis=1)
         results = matrices[:, n:, n:] + matrices[:, n:, :n] @ moves
-        steps[~((steps <= tolerance) & np.isfinite(results.sum(axis=(1, 2))))] = np.inf
-        return Solved(results[:, :, -1], results[:, :, :-1], guess, moves[:, :, :-1], steps)
+        failed = ~((steps <= tolerance) & np.isfinite(results.sum(axis=(1, 2))))
+        return Solved(results[:, :, -1], results[:, :, :-1], guess, moves[:, :, :-1], failed)
 
     def _evaluate(self, unknowns: Array, free: Array, data: Array) -> Array:
         count = len(free)
@@ -79,6 +84,46 @@ class Batch:
         matrices = np.zeros((count, self._shape[0] * self._shape[1]))
         matrices[:, self._entries] = entries.reshape(count, -1)
         return matrices.reshape(count, *self._shape)
+
+
+class Reusing:
+    """A batch that solves only the rows that have moved by more than the tolerance, and extrapolates the others.
+
+    Most of a moving horizon hardly changes from one iteration, or one sample, to the next.
+    """
+
+    def __init__(self, batch: Batch, scale: Array) -> None:
+        self._batch, self._scale = batch, scale
+        self.forget()
+
+    def forget(self) -> None:
+        self._rows: dict[bytes, int] = {}
+        self._kept: list[Array] = []  # the free values of each row's last solution, and then that solution
+
+    def solve(self, guess: Array, free: Array, data: Array, tolerance: float) -> Solved:
+        if guess.shape[1] < _WORTH_KEEPING:
+            return self._batch.solve(guess, free, data, tolerance)
+        keys = [row.tobytes() for row in data]
+        old = np.array([self._rows.get(key, -1) for key in keys])
+        if self._kept:
+            kept = [array[old] for array in self._kept]
+            moved = (np.abs(free - kept[0]) / self._scale).max(axis=1)
+            if (stale := (old < 0) | kept[-1] | (moved > tolerance)).any():
+                new = self._batch.solve(guess[stale], free[stale], data[stale], tolerance)
+                for array, rows in zip(kept, (free[stale], *vars(new).values()), strict=True):
+                    array[stale] = rows
+        else:
+            kept = [free.copy(), *vars(self._batch.solve(guess, free, data, tolerance)).values()]
+        self._rows, self._kept = dict(zip(keys, range(len(keys)), strict=True)), kept
+        origin, results, slopes, unknowns, unknown_slopes, failed = kept
+        change = (free - origin)[:, :, None]
+        return Solved(
+            results + (slopes @ change)[:, :, 0],
+            slopes,
+            unknowns + (unknown_slopes @ change)[:, :, 0],
+            unknown_slopes,
+            failed,
+        )
 
 
 def elements(system: System, free: Indices, collocation: Collocation) -> Batch:
@@ -112,6 +157,21 @@ def instants(system: System, free: Indices, places: Indices) -> Batch:
     return Batch(unknowns, values, ca.vertcat(t, v), residuals, system.point(*arguments)[places.tolist(), 0])
 
 
+def lasting_errors(spans: Solved, gaps: Array, read: Sequence[bool], scale: Array) -> Array:
+    """The largest relative error that the gap at each element's end leaves at the next end that is `read`.
+
+    A stiff model forgets most of the error of a short element before anything is read.
+    """
+    errors, nx = np.zeros(len(gaps)), scale.size
+    for j in np.flatnonzero(gaps.any(axis=1)).tolist():
+        gap, end = gaps[j], j
+        while not read[end] and end + 1 < len(gaps):
+            end += 1
+            gap = spans.slopes[end, :, :nx] @ gap
+        errors[j] = (np.abs(gap) / (scale + np.abs(spans.results[end]))).max()
+    return errors
+
+
 def _symbols(system: System, free: Indices) -> tuple[Expression, ...]:
     """The free values, the time, the states, `v` as data, and `v` with the free values written over it."""
     t, _, _, v = system.symbols()
@@ -124,7 +184,7 @@ def _symbols(system: System, free: Indices) -> tuple[Expression, ...]:
 def _solve_each(matrices: Array, sides: Array) -> Array:
     """Like `np.linalg.solve`, but a singular matrix spoils only its own answer."""
     try:
-        return np.linalg.solve(matrices, sides).astype(float, copy=False) if sides.size else sides
+        return np.asarray(np.linalg.solve(matrices, sides), dtype=float)
     except np.linalg.LinAlgError:
         if len(matrices) == 1:
             return np.full_like(sides, np.nan)

@@ -27,7 +27,7 @@ class Slopes:
         equations = ca.vertcat(*system.dae(t, x, z, v))
         rows = ca.densify(ca.vertcat(equations, system.outputs(t, x, z, v)))
         jacobian = ca.jacobian(rows, unknowns)
-        self._function = Buffered(ca.Function("slopes", [t, point], [rows, jacobian]))
+        self._function = Buffered(ca.Function("slopes", [t, point], [rows, jacobian], {"cse": True}))
         self._matrix = np.zeros(jacobian.shape)
         self._entries = np.ravel_multi_index(
             tuple(np.array(part, dtype=np.intp) for part in jacobian.sparsity().get_triplet()), jacobian.shape

@@ -1,7 +1,5 @@
 """The least-squares problem of a linear model over a window, with limits."""
 
-from functools import lru_cache
-
 import numpy as np
 from scipy.linalg import lapack
 
@@ -14,9 +12,9 @@ _SLACK = 1e-9  # an excess over a limit, in scaled units, that counts as none
 class Smoother:
     """The likeliest `s[0..K]`, where `s[j+1] = transitions[j] @ s[j] + offset + noise`, given readings of them.
 
-    The conditions of the optimum are solved as one banded system, with the multipliers and the states of each node
-    side by side. So the cost is linear in the window, a covariance may be singular, and an unstable plant does no
-    harm, as it would if the states were eliminated. All should be scaled to like sizes.
+    It is a Kalman filter forward and a pass of the multipliers back (Bryson and Frazier, 1963). So the cost is linear
+    in the window, a covariance may be singular, and an unstable plant does no harm, as it would if the states were
+    eliminated. All should be scaled to like sizes.
 
     Args:
         transitions: K matrices.
@@ -25,25 +23,24 @@ class Smoother:
     """
 
     def __init__(self, transitions: Array, covariances: Array, informations: Array) -> None:
-        self._nodes, self._n = nodes, n = covariances.shape[:2]
-        self._width = width = 2 * n - 1
-        band = np.zeros(2 * n * nodes * (3 * width + 1))
-        covariance, information, ones, below, above = _pattern(nodes, n)
-        band[covariance], band[information], band[ones] = -covariances, informations, 1.0
-        band[below] = band[above] = -transitions
-        self._factors, self._pivots, failed = lapack.dgbtrf(
-            band.reshape(-1, 3 * width + 1).T, width, width, overwrite_ab=True
-        )
-        if failed:
-            raise SolveError("The equations of the window are singular.")
+        self._priors = priors = covariances.copy()
+        self._informations, self._kept = informations, np.empty_like(priors)
+        self._loops, unit = np.empty_like(transitions), np.eye(priors.shape[1])
+        for j, prior in enumerate(priors):
+            # The share of the prior's error that the node's readings leave.
+            self._kept[j] = kept = lapack.dgesv(unit + prior.dot(informations[j]), unit)[2]
+            if j < len(transitions):
+                self._loops[j] = loop = transitions[j].dot(kept)
+                priors[j + 1] += loop.dot(prior).dot(transitions[j].T)
 
     def solve(self, offsets: Array, pulls: Array) -> Array:
         """The optimum. `offsets` starts with the mean of the first node, and `pulls` holds each `H.T @ readings`."""
-        return self._solve(np.concatenate([offsets, pulls], axis=1)[:, :, None])[:, :, 0]
+        return self._solve(offsets[:, :, None].copy(), pulls[:, :, None])[:, :, 0]
 
     def last_covariance(self) -> Array:
         """The covariance of the last node, as if there were no limits."""
-        return self._responses(np.full(self._n, self._nodes - 1), np.eye(self._n))[-1, :, :]
+        covariance: Array = self._kept[-1] @ self._priors[-1]
+        return covariance
 
     def limit(self, optimum: Array, slopes: Array, low: Array, high: Array) -> Array:
         """The optimum under `low[j] <= slopes[j] @ s[j] <= high[j]`, from that without.
@@ -70,14 +67,21 @@ class Smoother:
 
     def _responses(self, nodes: Indices, pulls: Array) -> Array:
         """The change of the optimum for each of `pulls`, which act at `nodes`."""
-        sides = np.zeros((self._nodes, 2 * self._n, nodes.size))
-        sides[nodes, self._n :, np.arange(nodes.size)] = pulls
-        return self._solve(sides)
+        sides = np.zeros((*self._priors.shape[:2], nodes.size))
+        sides[nodes, :, np.arange(nodes.size)] = pulls
+        return self._solve(np.zeros_like(sides), sides)
 
-    def _solve(self, sides: Array) -> Array:
-        flat = sides.reshape(-1, sides.shape[2])
-        solution: Array = lapack.dgbtrs(self._factors, self._width, self._width, flat, self._pivots)[0]
-        return solution.reshape(sides.shape)[:, self._n :]
+    def _solve(self, means: Array, pulls: Array) -> Array:
+        """For several columns of offsets and pulls. The offsets become the means before each node's readings."""
+        loops = self._loops
+        means[1:] += loops @ (self._priors[:-1] @ pulls[:-1])
+        for loop, before, after in zip(loops, means, means[1:], strict=False):
+            after += loop.dot(before)
+        multipliers = self._kept.transpose(0, 2, 1) @ (pulls - self._informations @ means)
+        for loop, before, after in zip(loops[::-1], multipliers[-2::-1], multipliers[::-1], strict=False):
+            before += loop.T.dot(after)
+        optimum: Array = means + self._priors @ multipliers
+        return optimum
 
 
 def _multipliers(covariance: Array, needed: Array) -> Array:
@@ -95,22 +99,3 @@ def _multipliers(covariance: Array, needed: Array) -> Array:
     except (RuntimeError, ValueError):
         raise SolveError("The bounds that are active could not be found.") from None
     return scaled / size
-
-
-@lru_cache(maxsize=4)
-def _pattern(nodes: int, n: int) -> tuple[Indices, ...]:
-    """Where the blocks lie in LAPACK's banded storage, flattened by columns."""
-    width, i = 2 * n - 1, np.arange(n)
-
-    def place(row: Indices, column: Indices) -> Indices:
-        return column * (3 * width + 1) + 2 * width + row - column
-
-    first = 2 * n * np.arange(nodes)[:, None, None]
-    rows, columns = first + i[:, None], first + i
-    return (
-        place(rows, columns),
-        place(rows + n, columns + n),
-        np.array([place(columns, columns + n), place(columns + n, columns)]),
-        place(rows[1:], columns[:-1] + n),
-        place(columns[:-1] + n, rows[1:]),
-    )

@@ -9,14 +9,13 @@ from controlsim.model.errors import SolveError
 from controlsim.model.system import System
 from controlsim.model.types import Array, Indices, Values
 from controlsim.numerics.collocation import Collocation
-from controlsim.numerics.elements import Solved, elements, instants
+from controlsim.numerics.elements import Solved, elements, instants, lasting_errors
 from controlsim.numerics.integrator import Integrator
 from controlsim.numerics.slopes import Slopes
 from controlsim.numerics.steady import SteadyState
 from controlsim.results.run import Run
 
-_AGREEMENT = 1e-5  # between an element and the integrator, in scaled states
-_HALVINGS = 12
+_HALVINGS = 8
 _AT_ONCE = 100  # spans, which bounds the memory of their slopes
 
 
@@ -30,7 +29,10 @@ class Solvers:
         self.layout = Layout(system, constants, echoes, np.zeros(catalogue.size), bounds, lags=0)
         self.sensed = np.sort(catalogue.indices(system.sensors))
         self.integrator = Integrator(system, tolerance=tolerance)
-        self.collocation = Collocation(degree=5 if system.z.stop <= 20 else 3)
+        # The agreement is between an element and the integrator. Large models cannot afford a close one.
+        degree, self.agreement = (5, 1e-7) if system.z.stop <= 20 else (3, 1e-4)
+        self.agreement = max(self.agreement, 100 * tolerance)
+        self.collocation = Collocation(degree=degree)
         self.elements = elements(system, self.layout.free, self.collocation)
         self.instants = instants(system, self.layout.free, self.sensed)
 
@@ -165,6 +167,10 @@ class Replay:
         spans = solvers.elements.solve(
             guess.reshape(len(data), -1), starts[:, solvers.layout.free], data, 1e-7
         )
-        gaps = np.abs(spans.results - ends[:, system.x]) / (scale[system.x] + np.abs(ends[:, system.x]))
-        coarse = ~(gaps.max(axis=1) <= _AGREEMENT) | np.isinf(spans.steps)
+        read = [
+            node.held is not None or bool(node.places)
+            for node in self._timeline.nodes[part.start + 1 : part.stop + 1]
+        ]
+        errors = lasting_errors(spans, spans.results - ends[:, system.x], read, scale[system.x])
+        coarse = (errors > solvers.agreement) | spans.failed
         return spans, (time[part] + lengths / 2)[coarse].tolist()
