@@ -16,30 +16,17 @@ import numpy as np
 import pandas as pd
 
 import controlsim as cs
-from controlsim.plants.incinerator import LEGAL_LIMITS, LIMITS, Boiler, Grate, Waste
-from controlsim.scenarios._incinerator import wandering, waste_estimator, wet_load
-
-DROPS = [f"pressure_drop[{i}]" for i in range(4)]
-SETPOINTS = {"steam": 19.5, "oxygen": 9.4, "denox_temperature": 301.0, "stack_nox": 17.0}
-SETPOINTS |= dict(zip(DROPS, [65.0, 55.0, 35.0, 17.5], strict=True))
-MOVED = ["waste", "secondary_air", "roller_speed", "denox_methane", "ammonia"]
-
-# Each weight is one over the square of the error, or of the move in a minute, that counts as one unit of cost.
-ERRORS = {
-    "steam": 0.1,
-    "oxygen": 0.15,
-    "denox_temperature": 2.0,
-    "stack_nox": 2.0,
-    **dict(zip(DROPS, [6, 6, 6, 4.5], strict=True)),
-}
-MOVES = {
-    "waste": 100,
-    "primary_air": 100,
-    "secondary_air": 300,
-    "roller_speed": 0.002,
-    "denox_methane": 3,
-    "ammonia": 0.2,
-}
+from controlsim.plants.incinerator import LEGAL_LIMITS, LIMITS, Waste
+from controlsim.scenarios._incinerator import (
+    DROPS,
+    ERRORS,
+    MOVES,
+    SETPOINTS,
+    operating_plant,
+    wandering,
+    waste_estimator,
+    wet_load,
+)
 
 # The conventional scheme's gains and integral times (min), from a search for the least cost in the default trial.
 TUNING = {
@@ -86,19 +73,6 @@ def run(
     report.add_runs(runs)
     report.add_results({f"{name}: {what}": table.loc[what, name] for what in table.index for name in runs})
     return report
-
-
-def operating_plant(mismatch: float = 0.0) -> cs.Model:
-    """The incinerator at rest at the setpoints."""
-    worn = {
-        "particle_size": Grate.particle_size * (1 + mismatch),
-        "radiant_area": Boiler.radiant_area * (1 - mismatch),
-    }
-    model = cs.plants.incinerator().with_values(worn)
-    air = 0.9 * model.variables["primary_air"].nominal
-    rest = cs.steady_state(model, values={**SETPOINTS, "primary_air": air, "caustic": 100.0}, free=MOVED)
-    kinds = ("state", "algebraic", "input")
-    return model.with_values({name: rest[name] for name in rest if model.variables[name].kind in kinds})
 
 
 def predictive(model: cs.Model, solver: str = "sqp") -> cs.MPC:
