@@ -45,6 +45,7 @@ class Filter(Estimator):
                 belief = belief.corrected(slopes, misses)
             except SolveError as error:
                 self._trouble = f"{error} The readings were passed over."
+                node.places, node.readings = [], []
         return Belief(layout.inside(belief.mean), belief.root)
 
     def _predict(self, node: Node, following: Node, belief: Belief) -> Belief:

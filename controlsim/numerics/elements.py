@@ -49,7 +49,7 @@ class Batch:
         self._shape = matrix.shape
         triplet = tuple(np.array(part, dtype=np.intp) for part in matrix.sparsity().get_triplet())
         self._entries = np.ravel_multi_index(triplet, matrix.shape)
-        self._at_once = int(np.clip(_MOST_ENTRIES // matrix.numel(), 1, _MOST_AT_ONCE))
+        self._at_once = int(np.clip(_MOST_ENTRIES // max(matrix.numel(), 1), 1, _MOST_AT_ONCE))
         self._mapped: dict[int, Buffered] = {}
 
     def solve(self, guess: Array, free: Array, data: Array, tolerance: float) -> Solved:

@@ -9,7 +9,9 @@ import numpy as np
 from controlsim.model import checks
 from controlsim.model.errors import ModelError
 from controlsim.model.model import Model
+from controlsim.model.system import System, system_of
 from controlsim.model.types import Array, Value
+from controlsim.numerics.integrator import Integrator
 from controlsim.results.run import Run
 from controlsim.results.solution import UnknownName
 from controlsim.results.style import COLOURS, INK, axis_title, literal, styled, time_title
@@ -21,6 +23,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _MOST_PANELS = 8
+_CURVE_POINTS = 150
 
 
 @dataclass(frozen=True)
@@ -122,17 +125,21 @@ class Fit(Mapping[str, Value]):
             checks.choice(name, read, "A sensor to plot")
         if not 0 < len(names) <= _MOST_PANELS:
             raise ModelError(f"A figure of a fit takes 1 to {_MOST_PANELS} sensors, not {len(names)}.")
+        paths = {label: _path(system_of(self.model), run) for label, run in self.runs.items()}
         with styled():
             size = (11, 1.1 + 2.3 * len(names))
             figure, grid = plt.subplots(
                 len(names), 2, sharex=True, squeeze=False, figsize=size, width_ratios=[3, 2]
             )
             for name, (curves, errors) in zip(names, grid, strict=True):
-                for k, (label, run) in enumerate(self.runs.items()):
+                for k, (label, (time, points)) in enumerate(paths.items()):
                     own = residuals[(residuals["name"] == name) & (residuals["run"] == label)]
                     colour, alone = COLOURS[k % len(COLOURS)], len(self.runs) == 1
                     curves.plot(
-                        run.time, run[name], color=colour, label="fitted" if alone else literal(label)
+                        time,
+                        points[:, catalogue.scalar(name)],
+                        color=colour,
+                        label="fitted" if alone else literal(label),
                     )
                     curves.plot(own["time"], own["measured"], ".", color=colour, ms=4, alpha=0.6)
                     errors.plot(own["time"], own["residual"] / own["sigma"], ".", color=colour, ms=4)
@@ -157,3 +164,17 @@ class Fit(Mapping[str, Value]):
 
     def _repr_html_(self) -> str:
         return str(self.to_frame().to_html(max_rows=60, border=0))
+
+
+def _path(system: System, run: Run) -> tuple[Array, Array]:
+    """The times and points of a run, with more between its rows if those are few and nothing acts late."""
+    parts = _CURVE_POINTS // run.time.size
+    if parts < 2 or system.delays or any(sensor.delay for sensor in system.sensors.values()):
+        return run.time, run._points
+    integrator, times, points = Integrator(system), [], []
+    for t, length, point in zip(run.time, np.diff(run.time) / parts, run._points.copy(), strict=False):
+        for i in range(parts):
+            times.append(t + i * length)
+            points.append(point.copy())
+            integrator.advance(times[-1], length, point)
+    return np.array([*times, run.time[-1]]), np.array([*points, run._points[-1]])
