@@ -5,7 +5,8 @@ the best steady state for that waste, a margin inside each limit, and hands it t
 
 Two other days have the same waste. On one, PI loops hold the plant in the middle of its limits. On the other, the
 MPC holds the optimum for the average waste. That earns most of the gain, because the same limits are active
-nearly all day: what the RTO adds is the right split of the air for each waste.
+nearly all day. The RTO adds only the right split of the air for each waste, and gives some of that back in the
+dips in profit, when it shifts the fire to other rollers.
 """
 
 import numpy as np
@@ -20,7 +21,7 @@ from controlsim.scenarios.incinerator_mpc_vs_pi import conventional
 TARGETS = shared.ERRORS | dict.fromkeys(shared.DROPS, 2.0) | {"alkali": 0.01}
 TARGETS |= {"primary_air": 400.0, "afterburner_air": 400.0, "afterburner_methane": 10.0}
 MOVES = shared.MOVES | {"afterburner_air": 200, "afterburner_methane": 5, "caustic": 5}
-# Wet waste has several optima, which burn it on different rollers. This keeps the RTO from jumping between them.
+# Wet waste has several optima, which burn it on different rollers. This makes the RTO walk, not jump.
 TRUST_REGION = {"primary_air": 1000.0, "afterburner_air": 1000.0}
 
 

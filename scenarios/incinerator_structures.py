@@ -1,0 +1,122 @@
+"""Which variables to hold on the incinerator between RTO runs
+
+The waste changes faster than the optimiser runs, so in between something must be held constant.
+
+With plenty of waste, every input is spent on a limit. Holding those limits loses nothing, and the only question is
+which loops are worth having. A limit that is left to a constant flow swings, so the plant must back off by the
+swing, which costs about the limit's marginal value for each unit.
+
+When waste is short and the air to each roller is free, two degrees of freedom remain. Every pair of candidates is
+ranked by what it loses against optimising all the time. The optimum is flat, so what sets the pairs apart is
+whether they keep the other limits.
+"""
+
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+import controlsim as cs
+from controlsim.scenarios._incinerator import BACK_OFF, DROPS, inside_limits
+
+# Each loop: the limits that it holds, and the input that stays constant without it.
+LOOPS = {
+    "Steam, by waste feed": (["steam"], "waste"),
+    "Oxygen, by secondary air": (["oxygen"], "secondary_air"),
+    "Pressure drops, by roller speeds": (DROPS, "roller_speed"),
+    "DeNOx temperature, by methane": (["denox_temperature"], "denox_methane"),
+    "NOx, by ammonia": (["stack_nox"], "ammonia"),
+    "SO2, by NaOH": (["stack_so2"], "caustic"),
+}
+# Each candidate: its name in words, and how well it can be held.
+CANDIDATES = {
+    "pressure_drop[1]": ("pressure drop 2", 0.5),
+    "roller_speed[0]": ("speed 1", 0.0005),
+    "primary_air[0]": ("air 1", 80.0),
+    "primary_air[1]": ("air 2", 100.0),
+    "secondary_air": ("secondary air", 200.0),
+    "raw_nox": ("raw NOx", 5.0),
+    "ammonia": ("ammonia", 0.05),
+}
+
+
+def run(*, heating_value: float = 0.5, moisture: float = 2.0, supply: float = 5500.0) -> cs.Report:
+    model, limits = cs.plants.incinerator(), inside_limits()
+    changes = {"heating_value": heating_value, "moisture": moisture}  # MJ/kg and mass %, either way
+    inputs = [flow for _, flow in LOOPS.values()]
+    best = cs.optimize(model, maximize="profit", limits=limits, free=inputs)
+    if idle := [name for held, _ in LOOPS.values() for name in held if name not in best.active]:
+        raise cs.ModelError(f"LOOPS holds {idle}, which the optimum leaves free. Take those loops out.")
+    loops = pd.DataFrame({name: without(model, best, *loop, changes) for name, loop in LOOPS.items()}).T
+    all_held = cs.rank_structures(model, maximize="profit", limits=limits, free=inputs, disturbances=changes)
+
+    ranking = cs.rank_structures(
+        model,
+        maximize="profit",
+        limits=limits,
+        values={"waste": supply},
+        candidates=list(CANDIDATES),
+        disturbances=changes,
+        # The limits have been drawn in for their own control errors already.
+        errors=dict.fromkeys(BACK_OFF, 0.0) | {name: error for name, (_, error) in CANDIDATES.items()},
+        measure="mean",
+        back_off=True,
+    )
+    held = ranking["controlled"][0].held
+    ranking["controlled"] = [
+        " + ".join(CANDIDATES[name][0] for name in pair) for pair in ranking["controlled"]
+    ]
+    ranking = ranking.set_index("controlled")
+
+    report = cs.Report()
+    report.add_figure("Losses", losses(loops["cost (EUR/h)"], ranking.loc[ranking["feasible"], "loss"]))
+    report.add_table("Plenty of waste", loops.round(2), caption="Each swing is in the unit of its limit.")
+    report.add_table(
+        "Short of waste", ranking.round(3), caption=f"In EUR/h, with these held too: {', '.join(held)}."
+    )
+    report.add_results(
+        {
+            "loss with every limit held (EUR/h)": round(all_held["loss"][0], 6) + 0.0,
+            "most valuable loop": loops["cost (EUR/h)"].idxmax(),
+            "its value (EUR/h)": loops["cost (EUR/h)"].max(),
+            "best pair when waste is short": ranking.index[0],
+            "its loss (EUR/h)": ranking["loss"].iloc[0],
+            "pairs that cannot keep the limits": int((~ranking["feasible"]).sum()),
+        }
+    )
+    return report
+
+
+def without(
+    model: cs.Model, best: Any, limits: list[str], flow: str, changes: dict[str, float]
+) -> dict[str, float]:
+    """How far `limits` are overstepped when `flow` stays constant and the other loops work, and what that costs."""
+    held = {name: best[name] for name in best.active if name not in limits}
+    free = [other for _, other in LOOPS.values() if other != flow]
+    points = [
+        cs.steady_state(model, values={**held, name: best[name] + sign * size}, free=free, start=best)
+        for name, size in changes.items()
+        for sign in (-1, 1)
+    ]
+    prices = best.marginal_values
+    swings = {
+        name: max(np.sign(prices[name]) * (point[name] - best[name]) for point in points) for name in limits
+    }
+    return {
+        "swing": max(swings.values()),
+        "cost (EUR/h)": sum(abs(prices[name]) * swings[name] for name in limits),
+    }
+
+
+def losses(loops: pd.Series, pairs: pd.Series) -> Figure:
+    figure, panels = plt.subplots(1, 2, figsize=(12, 4.6))
+    titles = "Plenty of waste: doing without a loop", "Short of waste: holding a pair"
+    for axes, loss, title in zip(panels, (loops.sort_values(ascending=False), pairs), titles, strict=True):
+        axes.bar_label(axes.barh(loss.index, loss), fmt="%.2f", padding=3)
+        axes.set(title=title, xlabel="Loss (EUR/h)")
+        axes.margins(x=0.12)
+        axes.invert_yaxis()
+        axes.grid(axis="y", visible=False)
+    return figure
