@@ -6,7 +6,8 @@ is the global answer.
 """
 
 import heapq
-from collections.abc import Iterator
+import itertools
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cache
 
@@ -17,6 +18,7 @@ from controlsim.model.types import Array
 
 MOST_FACES = 300
 _ROUNDING = 1e-9
+_FURTHEST = 100.0  # standard deviations
 _ENDS = 1e-7  # how near the weight of one side comes to 0 and 1
 
 Active = frozenset[int]
@@ -34,14 +36,15 @@ class Face:
     slopes: Array
     walls: Array
     room: Array
-    distance: float = 0.0
+    distance: float
 
 
 @dataclass(frozen=True)
 class Uncertain:
     """Minimise `d @ hessian @ d / 2 + (gradient + pushes @ e) @ d` with `rows @ d + shifts @ e <= room`.
 
-    The solution is `origin + d`, and `e` is standard normal. The Hessian must be positive definite.
+    What counts as its solution is `origin + gains @ d + direct @ e`. The errors `e` are standard normal, and the
+    Hessian must be positive definite.
 
     Attributes:
         active: The rows that are active at `e = 0`.
@@ -49,6 +52,8 @@ class Uncertain:
     """
 
     origin: Array
+    gains: Array
+    direct: Array
     hessian: Array
     gradient: Array
     pushes: Array
@@ -60,37 +65,33 @@ class Uncertain:
 
 
 class Faces:
-    """The faces of a programme in order of distance, found as they are asked for."""
+    """The faces of a programme, found from the nearest outwards, and only as far as they are asked for.
 
-    def __init__(self, programme: Uncertain, reach: float) -> None:
-        self._programme, self._reach = programme, reach
-        self._found: list[tuple[Face, Active]] = []
-        self._expanded = 0
-        self._queue: list[tuple[float, int, Face, Active]] = []
+    The straight way to any face crosses only nearer walls, so none is missed.
+    """
+
+    def __init__(self, programme: Uncertain) -> None:
+        self._programme = programme
+        self._found: list[Face] = []
+        self._walls: list[tuple[float, int, list[int]]] = []  # a heap of distance, row and active set
         self._tried: set[Active] = set()
         self._try(self._independent())
 
-    def get(self, i: int) -> Face | None:
-        """The i-th nearest face, or None if there is no such face within reach."""
-        while i >= len(self._found):
-            if self._expanded < len(self._found):
-                self._expand(*self._found[self._expanded])
-                self._expanded += 1
-            if not self._queue:
-                return None
-            if len(self._found) >= MOST_FACES:
-                raise SolveError(
-                    f"The confidence region spans more than {MOST_FACES} sets of active limits. "
-                    "Leave out limits that do not matter, or estimate less."
-                )
-            self._found.append(heapq.heappop(self._queue)[2:])
-        return self._found[i][0]
-
-    def __iter__(self) -> Iterator[Face]:
-        i = 0
-        while face := self.get(i):
-            yield face
-            i += 1
+    def within(self, reach: Callable[[], float]) -> Iterator[Face]:
+        """The faces nearer than `reach()`, which may shrink meanwhile."""
+        for i in itertools.count():
+            while i == len(self._found) and self._walls and self._walls[0][0] < reach():
+                if i >= MOST_FACES:
+                    raise SolveError(
+                        f"The confidence region spans more than {MOST_FACES} sets of active limits. "
+                        "Leave out limits that do not matter, or estimate less."
+                    )
+                _, row, active = heapq.heappop(self._walls)
+                self._cross(row, frozenset(active))
+            if i == len(self._found):
+                return
+            if self._found[i].distance < reach():
+                yield self._found[i]
 
     def _independent(self) -> Active:
         """The active rows. Of a degenerate set, enough to hold the optimum with multipliers of the right sign."""
@@ -109,45 +110,40 @@ class Faces:
 
     def _is_regular(self, active: Active) -> bool:
         rows = self._programme.rows[sorted(active)]
-        return not active or np.linalg.matrix_rank(rows, 1e-8) == len(active)
+        return len(active) < 2 or np.linalg.matrix_rank(rows, 1e-8) == len(active)
 
-    def _expand(self, face: Face, active: Active) -> None:
-        """Cross each wall that is within reach. Wall i belongs to row i: to its multiplier if it is active."""
-        near = face.room < np.sqrt(self._reach) * np.linalg.norm(face.walls, axis=1)
-        for row in np.flatnonzero(near).tolist():
-            if row in active or self._is_regular(active | {row}):
-                self._try(active ^ {row})
-                continue
-            for other in active - self._programme.equal:
-                if self._is_regular(swapped := active ^ {row, other}):
-                    self._try(swapped)
+    def _cross(self, row: int, active: Active) -> None:
+        """Wall i belongs to row i: to its multiplier if it is active. A row too many takes another's place."""
+        if row in active or self._is_regular(active | {row}):
+            self._try(active ^ {row})
+            return
+        for other in active - self._programme.equal:
+            if self._is_regular(swapped := active ^ {row, other}):
+                self._try(swapped)
 
     def _try(self, active: Active) -> None:
         if active in self._tried:
             return
         self._tried.add(active)
         q, held = self._programme, sorted(active)
-        size, matrix = q.origin.size, np.zeros((q.origin.size + len(held),) * 2)
-        matrix[:size, :size], matrix[size:, :size], matrix[:size, size:] = (
-            q.hessian,
-            q.rows[held],
-            q.rows[held].T,
-        )
-        right = np.vstack(
-            [np.column_stack([-q.gradient, -q.pushes]), np.column_stack([q.room, -q.shifts])[held]]
-        )
-        solution = np.linalg.solve(matrix, right)
+        size = q.gradient.size
+        matrix = np.zeros((size + len(held), size + len(held)))
+        matrix[:size, :size], matrix[size:, :size] = q.hessian, q.rows[held]
+        matrix[:size, size:] = q.rows[held].T
+        constant, by_errors = np.append(-q.gradient, q.room[held]), -np.vstack([q.pushes, q.shifts[held]])
+        solution = np.linalg.solve(matrix, np.column_stack([constant, by_errors]))
         step, slopes = solution[:size, 0], solution[:size, 1:]
         walls, room = q.rows @ slopes + q.shifts, q.room - q.rows @ step
         walls[held], room[held] = -solution[size:, 1:], solution[size:, 0]
         walls[list(q.equal)], room[list(q.equal)] = 0.0, 1.0
-        room += _ROUNDING
-        nearest = shortest(walls, room)
-        first = len(self._tried) == 1
-        if first or (nearest is not None and nearest @ nearest < self._reach):
-            distance = 0.0 if first or nearest is None else float(nearest @ nearest)
-            face = Face(q.origin + step, slopes, walls, np.maximum(room, 0) if first else room, distance)
-            heapq.heappush(self._queue, (distance, len(self._tried), face, active))
+        room = (room if self._found else room.clip(0)) + _ROUNDING  # the first holds the optimum itself
+        if (nearest := shortest(walls, room)) is None:
+            return
+        far = float(nearest @ nearest)
+        self._found.append(Face(q.origin + q.gains @ step, q.gains @ slopes + q.direct, walls, room, far))
+        steepness = np.linalg.norm(walls, axis=1)
+        for row in np.flatnonzero(np.abs(room) < _FURTHEST * steepness).tolist():
+            heapq.heappush(self._walls, (max(far, (room[row] / steepness[row]) ** 2), row, held))
 
 
 def shortest(walls: Array, room: Array) -> Array | None:
@@ -178,12 +174,12 @@ def touching(ours: Faces, theirs: Faces, units: Array, blur: float, reach: float
     `units` turns their solutions into the units of ours.
     """
     best = reach
-    for face in ours:
-        if face.distance >= best:
-            break
-        for other in theirs:
-            if other.distance >= best:
-                break
+
+    def so_far() -> float:
+        return best
+
+    for face in ours.within(so_far):
+        for other in theirs.within(so_far):
             converted = replace(other, centre=units * other.centre, slopes=units[:, None] * other.slopes)
             best = min(best, meeting(face, converted, blur, best))
     return best
@@ -228,7 +224,7 @@ def meeting(first: Face, second: Face, blur: float, best: float) -> float:
         return best
     weight = 1 - _ENDS if excess(0.5) > 0 else _ENDS
     if excess(weight) * excess(0.5) < 0:
-        weight = brentq(excess, 0.5, weight, xtol=1e-7)
+        weight = brentq(excess, 0.5, weight, xtol=1e-6)
     return min(max(lengths(weight)), max(lengths(0.5)))
 
 

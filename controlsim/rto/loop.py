@@ -127,9 +127,8 @@ class RTO(Block):
             filter_gain=filter_gain,
         )
         self._sent = sent or self._names(planner.free)
-        self._reported = np.array(
-            list(dict.fromkeys([*catalogue.indices(self._sent), *planner.free, planner.goal]))
-        )
+        self._places = catalogue.indices(self._sent)
+        self._reported = np.array(list(dict.fromkeys([*self._places, *planner.free, planner.goal])))
         self._tested, self._tolerance = self._steadiness(
             {} if estimator and steady is None and not adapt else steady
         )
@@ -193,12 +192,14 @@ class RTO(Block):
         row: Row = {"time": t}
         try:
             decision, reason = self._decide(t, row)
-        except ControlSimError as error:
+        except (ControlSimError, np.linalg.LinAlgError) as error:
             decision, reason = "failed", str(error)
             self._planner.modifiers.points.clear()
+        if row.get("test statistic", 0) > row.get("test limit", 0):
+            reason += " The readings and the model disagree by more than noise."
         row |= {"decision": decision, "reason": reason}
         if self._target is not None:
-            row |= self._columns(self._target, self._catalogue.indices(self._sent), "target")
+            row |= self._columns(self._target, self._places, "target")
         self._rows.append(row)
         status = "failed" if decision == "failed" else "ok"
         self.last_step = StepRecord(t, "RTO", status, message=f"{decision.capitalize()}. {reason}")
@@ -257,7 +258,7 @@ class RTO(Block):
         if plan.optimal is None:
             reason = "The limits cannot be met in one step, so the targets go part of the way."
         elif self._threshold:
-            region = ConfidenceRegion(self._planner.problem, plan.optimal, update.spread)
+            region = ConfidenceRegion(self._planner.problem, plan.optimal, update.spread, self._places)
         if region and self._region:
             level = row["level"] = region.touching_level(self._region)
             reason = (

@@ -29,7 +29,7 @@ class Modifiers:
         self._rounds = 0
 
     def at(self, inputs: Array) -> Array:
-        return self.rows @ np.append(inputs, 1.0)
+        return self.rows[:, :-1] @ inputs + self.rows[:, -1]
 
     def learn(self, inputs: Array, errors: Array) -> bool:
         """Take the errors at one steady state. Returns whether that ends a round, which updates the rows."""

@@ -123,7 +123,7 @@ class Planner:
         if strides.max(initial=0) <= 1:
             return far
         inputs = centre[self.free] + (far.point - centre)[self.free] / strides.max()
-        return Plan(self.expected(point, inputs), None, bounded[:0], bounded[[strides.argmax()]])
+        return Plan(self._expected(point, inputs), None, bounded[:0], bounded[[strides.argmax()]])
 
     def learn(self, point: Array, readings: Array) -> bool:
         """Compare the readings with the model at `point`. Returns whether the modifiers are ready."""
@@ -140,9 +140,12 @@ class Planner:
         ways = [u for u in self.modifiers.next_probes() if ((u >= lower - 1e-9) & (u <= upper + 1e-9)).all()]
         if not ways:
             raise DataError("A probe does not fit in its input's range. Make it smaller.")
-        return min((self.expected(point, inputs) for inputs in ways), key=self._excess)
+        # The filter lags, and a probe must start from what was really read at the round's base.
+        (base, errors), lag = self.modifiers.points[0], np.zeros(point.size)
+        lag[self.modifiers.places] = errors - self.modifiers.at(base)
+        return min((self._expected(point, inputs) + lag for inputs in ways), key=self._excess)
 
-    def expected(self, point: Array, inputs: Array) -> Array:
+    def _expected(self, point: Array, inputs: Array) -> Array:
         point = point.copy()
         point[self.free] = inputs
         return self._corrected(self._steady.solve(point))

@@ -34,15 +34,17 @@ class ConfidenceRegion:
         degrees_of_freedom: Those of the chi-squared distribution that turns a distance into a level.
     """
 
-    def __init__(self, problem: SteadyProblem, optimal: Optimal, spread: Array) -> None:
+    def __init__(
+        self, problem: SteadyProblem, optimal: Optimal, spread: Array, places: Indices | None = None
+    ) -> None:
+        places = problem.free if places is None else places
         self._catalogue = catalogue = problem.system.catalogue
-        self.names = tuple(catalogue.elements[i] for i in problem.free)
-        self._scale = problem.usual[problem.free]
-        self._programme = q = _quadratic_model(problem, optimal, spread)
-        moving = np.vstack([q.pushes, q.shifts])
-        rank = int(np.linalg.matrix_rank(moving, 1e-8 * np.abs(moving).max())) if moving.size else 0
-        self.degrees_of_freedom = max(min(rank, len(self.names)), 1)
-        self._faces = faces.Faces(q, global_limit(len(self.names), _CERTAIN))
+        self.names = tuple(catalogue.elements[i] for i in places)
+        self._scale = problem.usual[places]
+        self._programme = q = _quadratic_model(problem, optimal, spread, places)
+        sizes = np.linalg.svd(np.vstack([q.pushes, q.shifts, q.direct]), compute_uv=False)
+        self.degrees_of_freedom = int(np.clip((sizes > 1e-8 * sizes.max(initial=0)).sum(), 1, places.size))
+        self._faces = faces.Faces(q)
 
     @classmethod
     def around(cls, problem: SteadyProblem, optimal: Optimal, covariance: Any) -> "ConfidenceRegion":
@@ -59,17 +61,15 @@ class ConfidenceRegion:
 
     def level(self, point: Values) -> float:
         """The confidence level, from 0 to 1, of the smallest region that holds `point`, such as another optimum."""
-        if missing := [
-            name for name in self.names if name not in checks.mapping(point, "point") and name not in point
-        ]:
-            raise DataError(f"The point needs a value of {checks.listing(missing)}.")
-        centre = (
-            np.array([checks.number(point[name], f"point[{name!r}]") for name in self.names]) / self._scale
-        )
-        best = reach = global_limit(self.degrees_of_freedom, _CERTAIN)
-        for face in self._faces:
-            if face.distance < best:
-                best = min(best, faces.distance(face, centre, _BLUR))
+        catalogue, whole = self._catalogue, np.full(self._catalogue.size, np.nan)
+        wanted = {*self.names, *(catalogue.variable(name).name for name in self.names)}
+        given = {name: value for name, value in checks.mapping(point, "point").items() if name in wanted}
+        catalogue.assign(whole, given, "point", error=DataError)
+        centre = whole[catalogue.indices(self.names)] / self._scale
+        if np.isnan(centre).any():
+            raise DataError(f"The point needs a value of {self.names[np.isnan(centre).argmax()]!r}.")
+        reach = global_limit(self.degrees_of_freedom, _CERTAIN)
+        best = min(faces.distance(face, centre, _BLUR) for face in self._faces.within(lambda: reach))
         return _level(best, reach, self.degrees_of_freedom)
 
     def touching_level(self, other: "ConfidenceRegion") -> float:
@@ -96,7 +96,7 @@ class ConfidenceRegion:
         names = checks.names(names, "names") or list(self.names[:2])
         shown = [self.names.index(checks.choice(name, self.names, "names")) for name in names]
         q, radius = self._programme, np.sqrt(global_limit(self.degrees_of_freedom, confidence))
-        near = [face for face in self._faces if face.distance <= radius**2]
+        near = list(self._faces.within(lambda: radius**2))
         plane = np.zeros((2, q.pushes.shape[1]))
         if plane.size:
             directions = np.linalg.svd(np.vstack([face.slopes[shown] for face in near]))[2][:2]
@@ -140,11 +140,14 @@ def _level(squared: float, reach: float, freedom: int) -> float:
     return float(chdtr(freedom, squared)) if squared < reach else 1.0
 
 
-def _quadratic_model(problem: SteadyProblem, optimal: Optimal, spread: Array) -> faces.Uncertain:
+def _quadratic_model(
+    problem: SteadyProblem, optimal: Optimal, spread: Array, places: Indices
+) -> faces.Uncertain:
     """The problem near its optimum, in the scaled free variables and standard normal errors."""
     outcome, (lower, upper) = optimal.outcome, problem.bounds(optimal.case)
     free = problem.unknown.searchsorted(problem.free)
-    moves, slopes = _reduced(problem, optimal, free, spread)
+    moves, slopes, whole = _reduced(problem, optimal, free, spread)
+    shown = whole[places] / problem.usual[places, None]
     hessian, pushes = (slopes[:, : free.size] + slopes[:, : free.size].T) / 2, slopes[:, free.size :]
 
     sides = np.r_[-np.ones(lower.size), np.ones(lower.size)]
@@ -164,7 +167,9 @@ def _quadratic_model(problem: SteadyProblem, optimal: Optimal, spread: Array) ->
         if (least := np.linalg.eigvalsh(hessian + penalty * rows[active].T @ rows[active])[0]) > -_FLAT:
             break
     return faces.Uncertain(
-        outcome.values[free],
+        optimal.point[places] / problem.usual[places],
+        shown[:, : free.size],
+        shown[:, free.size :],
         hessian + penalty * rows[active].T @ rows[active] + max(_FLAT - least, 0) * np.eye(free.size),
         moves[:, : free.size].T @ outcome.slopes,
         pushes + penalty * rows[active].T @ shifts[active],
@@ -176,8 +181,13 @@ def _quadratic_model(problem: SteadyProblem, optimal: Optimal, spread: Array) ->
     )
 
 
-def _reduced(problem: SteadyProblem, optimal: Optimal, free: Indices, spread: Array) -> tuple[Array, Array]:
-    """The derivatives of all variables and of the reduced gradient: by the free variables, then by the errors."""
+def _reduced(
+    problem: SteadyProblem, optimal: Optimal, free: Indices, spread: Array
+) -> tuple[Array, Array, Array]:
+    """The derivatives of the programme's variables, of the reduced gradient and of the whole point.
+
+    The columns are the free variables, and then the errors.
+    """
     system, size = problem.system, problem.places.size
     causes = np.setdiff1d(system.catalogue.indices(system.catalogue.names(*GIVEN)), problem.free)
     causes = causes[spread[causes].any(axis=1)]
@@ -188,8 +198,7 @@ def _reduced(problem: SteadyProblem, optimal: Optimal, free: Indices, spread: Ar
     if causes.size:
         pushes[:, free.size :] = problem.pushes(optimal, causes) @ root
     kkt = optimal.outcome.kkt.holding(held)
-    for _ in range(2):  # the second pass takes out the shift of the diagonal
-        change += kkt.solve(-pushes - kkt.times(change))
+    change += kkt.solve(-pushes - kkt.times(change))
     slopes = pushes + kkt.times(change)
     if (
         system.nz != system.ng
@@ -200,7 +209,9 @@ def _reduced(problem: SteadyProblem, optimal: Optimal, free: Indices, spread: Ar
             f"A confidence region needs the free variables to fix one steady state, and in {system.name!r} "
             "they do not. A level that integrates has that effect: close its loop in the model."
         )
-    return change[:size], slopes[free]
+    known = np.zeros((optimal.point.size, change.shape[1]))
+    known[causes, free.size :] = root
+    return change[:size], slopes[free], problem.spread(optimal.point, change[:size], known)
 
 
 def _square_root(catalogue: Catalogue, covariance: Any) -> tuple[Indices, Array]:
