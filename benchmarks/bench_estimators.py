@@ -26,7 +26,7 @@ from controlsim.model.system import system_of
 WINDOW = 10
 RADAU = cs.Collocation(degree=3)
 LEAST_RATIO = 10.0
-REPEATS = 2  # the best time of each counts
+REPEATS = 3  # the best time of each step counts, for both
 
 
 @dataclass(frozen=True)
@@ -120,8 +120,8 @@ class TheirMHE:
         return np.append(states, float(self._mhe.p_est0.cat))
 
 
-def compare_mhe(case: Case) -> tuple[float, float, float]:
-    """Our mean time, do-mpc's, and the largest difference of the estimates as a share of their scale."""
+def compare_mhe(case: Case) -> np.ndarray:
+    """For each step: our time, do-mpc's, and the largest difference of the estimates as a share of their scale."""
     ours = cs.MHE(case.model, window=WINDOW, estimate={case.unknown: 0.0}, collocation=RADAU)
     samples, windows, times, estimates = list(Record(ours._system, case.record()).samples()), [], [], []
     for t, measured in samples:
@@ -138,8 +138,8 @@ def compare_mhe(case: Case) -> tuple[float, float, float]:
             began = process_time()
             their_estimates.append(theirs.step())
             their_times.append(process_time() - began)
-    difference = np.abs(np.subtract(estimates, their_estimates) / ours._layout.scale).max()
-    return float(np.mean(times[1:])), float(np.mean(their_times[1:])), float(difference)
+    difference = np.abs(np.subtract(estimates, their_estimates) / ours._layout.scale).max(axis=1)
+    return np.array([times, their_times, difference])[:, 1:]  # do-mpc's first step has no warm start
 
 
 def compare_with_mpc() -> tuple[float, float]:
@@ -171,7 +171,8 @@ def main() -> int:
     missed = False
     print(f"{'MHE, window of 10':28}{'ours (ms)':>10}{'do-mpc (ms)':>13}{'ratio':>8}{'difference':>12}")
     for name, case in (("van de Vusse, 4 states", reactor()), ("column, 36 states", column())):
-        ours, theirs, difference = np.min([compare_mhe(case) for _ in range(REPEATS)], axis=0)
+        best = np.min([compare_mhe(case) for _ in range(REPEATS)], axis=0)
+        ours, theirs, difference = best[0].mean(), best[1].mean(), best[2].max()
         print(f"{name:28}{1e3 * ours:10.2f}{1e3 * theirs:13.1f}{theirs / ours:8.1f}{difference:12.1e}")
         missed |= theirs / ours < LEAST_RATIO or difference > 1e-4
     ekf, mpc = compare_with_mpc()

@@ -219,6 +219,13 @@ class Estimator(Block):
         """The whole point at a node, and its standard deviations."""
         layout, given = self._layout, self._timeline.seen(node)
         free = mean[layout.columns(node)]
+        if not self._system.nz + self._system.ny:  # nothing is computed from the vector
+            sigma = np.zeros(given.size)
+            given[layout.free], sigma[layout.free] = (
+                free,
+                np.sqrt(np.abs(covariance.diagonal()[layout.columns(node)])),
+            )
+            return given, sigma
         try:
             point = self._complete(node, given, free)
             slopes = self._slopes.at(node.time, point)[2]

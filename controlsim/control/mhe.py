@@ -200,7 +200,10 @@ class MHE(Filter):
         return Solved(ends, slopes, stages, np.zeros((*stages.shape, free.shape[1])), np.zeros(count, bool))
 
     def _solve_instants(self, algebraics: Array, free: Array, data: Array) -> Solved:
-        return self._instants.solve(algebraics, free, data, self._step_tolerance)
+        if (picked := self._picked) is None:
+            return self._instants.solve(algebraics, free, data, self._step_tolerance)
+        slopes = picked[None].repeat(len(free), axis=0)
+        return Solved(free.dot(picked.T), slopes, algebraics, slopes[:, :0], np.zeros(len(free), bool))
 
     def _divide_last_sample(self) -> None:
         if self._pieces > 1 and len(nodes := self._timeline.nodes) > 1:
@@ -282,6 +285,12 @@ class MHE(Filter):
     @property
     def _adaptive(self) -> bool:
         return not (self._exact or self._fixed)
+
+    @cached_property
+    def _picked(self) -> Array | None:
+        """The matrix that picks the watched places from the free ones, if there is nothing to compute."""
+        picked = self._watched.places[:, None] == self._layout.free
+        return picked.astype(float) if picked.any(axis=1).all() and not self._system.nz else None
 
     @cached_property
     def _z_scale(self) -> Array:

@@ -80,6 +80,8 @@ class Window:
         root, noise = first.root / self._unit[:, None], layout.noise / self._unit[:, None]
         self._covariances = self._samples[:, None, None] * (noise @ noise.T)
         self._covariances[0] = root @ root.T
+        if predict and system.nx and len(nodes) > 2 and self._samples[-3:].all():
+            self._continue_stages(system.scale[system.x])
 
     def free(self, vectors: Array) -> Array:
         """The values of the free places at each node."""
@@ -155,6 +157,13 @@ class Window:
                 mean, self._transitions[j], self._layout.noise if self._samples[j + 1] else None
             )
         return belief
+
+    def _continue_stages(self, scale: Array) -> None:
+        """Guess that the new span repeats the movement of the one before, which often saves a Newton step."""
+        before, new, nx = self.guess[-3], self.guess[-2], scale.size
+        new[self._stages] = before[self._stages]
+        stages = new[self._stages].reshape(-1, nx + self._algebraic.stop - self._algebraic.start)
+        stages[:, :nx] += (new[:nx] - before[:nx]) / scale
 
     def _widen(self, slopes: Array) -> Array:
         return slopes if self._columns is None else slopes @ self._layout.unit[self._columns[: len(slopes)]]

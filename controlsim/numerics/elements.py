@@ -18,7 +18,6 @@ from controlsim.numerics.collocation import Collocation, end_weights, slopes
 _MOST_ENTRIES = 500_000  # of the dense matrices of one call
 _MOST_AT_ONCE = 256
 _ITERATIONS = 12
-_WORTH_KEEPING = 24  # unknowns in a row; fewer are solved again sooner than looked up
 
 
 @dataclass(frozen=True)
@@ -101,8 +100,6 @@ class Reusing:
         self._kept: list[Array] = []  # the free values of each row's last solution, and then that solution
 
     def solve(self, guess: Array, free: Array, data: Array, tolerance: float) -> Solved:
-        if guess.shape[1] < _WORTH_KEEPING:
-            return self._batch.solve(guess, free, data, tolerance)
         keys = [row.tobytes() for row in data]
         old = np.array([self._rows.get(key, -1) for key in keys])
         if self._kept:
