@@ -162,6 +162,7 @@ class Program:
             hessian += gather.T @ _diagonal(function.hessian, count, *arguments, own_weights) @ gather
         rows = ca.densify(rows)
         f, g = rows[0], rows[1:]
+        room = min(100 * barrier, 0.1)  # a guess that breaks many limits needs room to move their slacks
         options = {
             "grad_f": ca.Function("grad_f", [x, none], [f, ca.densify(jacobian[0, :].T)]),
             "jac_g": ca.Function("jac_g", [x, none], [g, jacobian[1:, :]]),
@@ -170,7 +171,7 @@ class Program:
             "calc_lam_p": False,
             "print_time": False,
             "show_eval_warnings": False,
-            "ipopt": _IPOPT | {"mu_init": barrier},
+            "ipopt": _IPOPT | {"mu_init": barrier, "slack_bound_push": room, "slack_bound_frac": room},
         }
         return ca.nlpsol("trajectory", "ipopt", {"x": x, "f": f, "g": g}, options)
 

@@ -13,6 +13,7 @@ from controlsim.trajectory.problem import Problem, Stage
 from controlsim.trajectory.replay import Player, Schedule
 
 _MOST_SHORTENINGS = 8
+_RUNAWAY = 1e6  # times the scale of a variable
 
 
 @dataclass(frozen=True)
@@ -76,7 +77,9 @@ def simulated(
     points, slack = np.vstack([player.first_point(schedule), ends]), 1e-4 * system.scale
     unknown = slice(0, system.z.stop)
     good = ((points >= catalogue.lower - slack) & (points <= catalogue.upper + slack))[:, unknown].all(axis=1)
-    good &= (np.abs(points) < 1e6 * system.scale)[:, unknown].all(axis=1) | (restarts is not None)
+    growth = (np.abs(points) / (system.scale + np.abs(points[0])))[:, unknown].max(axis=1)
+    if restarts is None and not (growth[: np.append(good, False).argmin() + 1] < _RUNAWAY).all():
+        good &= np.logical_and.accumulate(growth < 2)  # what came on the way to blowing up is no guide
     points = points[np.maximum.accumulate(np.where(good, np.arange(good.size), 0))]
     inner = points[1:, unknown].reshape(mesh.size, fractions.size, -1)[:, : mesh.collocation.degree]
     trajectory = Trajectory(schedule, mesh, points[:: fractions.size, system.x], inner)

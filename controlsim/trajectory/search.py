@@ -42,15 +42,9 @@ class Search:
         self._rough, self._fine = Player(problem, 1e-6), Player(problem, 1e-10)
         first, sizes = first_guess(problem, first_mesh(problem, collocation), self._rough, guess)
         self._equations = Equations(problem)
-        self.iterations, self.obstacle, barrier = 0, "", COLD
-        if not guess and any(s.phase.spacing == "free" and len(s.intervals) > 1 for s in problem.stages):
-            # From afar, free intervals tend to shrink to nothing or to repeat a neighbour, and stay so.
-            with suppress(ModelError, SolveError):
-                first, self.iterations = solve(self._equations, first, sizes, COLD, evenly=True)
-                barrier = WARM
-        trajectory, iterations = solve(self._equations, first, sizes, barrier)
-        self.iterations += iterations
-        self.check = Check(trajectory, self._fine)
+        self.iterations, self.obstacle = 0, ""
+        found = self._descend(first, sizes) if checks.mapping(guess, "guess") else None
+        self.check = Check(found or self._solve_from_afar(first, sizes), self._fine)
 
     def move_elements(self) -> None:
         """Take turns to place the elements for the trajectory, and to optimise the trajectory on them."""
@@ -96,6 +90,27 @@ class Search:
         if not is_optimum:
             self.check = self._solve(mesh)
 
+    def _descend(self, guess: Trajectory, sizes: Array) -> Trajectory | None:
+        """The optimum next to a user's guess, in steps that are too short to leap to another."""
+        for share in _FIRST_REACH * 2.0 ** np.arange(1, 5):
+            found, is_optimum, iterations = solve_nearby(self._equations, guess, sizes, share)
+            self.iterations += iterations
+            if found is None or is_optimum:
+                return found
+            guess = found
+        return None
+
+    def _solve_from_afar(self, guess: Trajectory, sizes: Array) -> Trajectory:
+        barrier = COLD
+        if any(s.phase.spacing == "free" and len(s.intervals) > 1 for s in guess.schedule.problem.stages):
+            # From afar, free intervals tend to shrink to nothing or to repeat a neighbour, and stay so.
+            with suppress(ModelError, SolveError):
+                guess, iterations = solve(self._equations, guess, sizes, COLD, evenly=True)
+                self.iterations, barrier = self.iterations + iterations, WARM
+        trajectory, iterations = solve(self._equations, guess, sizes, barrier)
+        self.iterations += iterations
+        return trajectory
+
     def _excess(self, tolerance: float) -> Array:
         """How many times too large each element's error is."""
         check = self.check
@@ -106,7 +121,7 @@ class Search:
         return excess
 
     def _excess_is_not_the_mesh(self, tolerance: float) -> bool:
-        """An unstable plant magnifies rounding errors, and a start outside a limit stays outside it."""
+        """Whether each element is accurate, and an unstable plant magnifies what error is left."""
         return bool(self.check.local_errors.max() < max(1e-3 * tolerance, 1e-8))
 
     def _placed(self, trajectory: Trajectory, mesh: Mesh) -> Mesh:

@@ -32,7 +32,7 @@ def solve(
         )
     outcome = program.solve(transcription.guess, barrier=barrier)
     iterations = outcome.iterations
-    if not outcome.converged and outcome.status != "Diverging_Iterates":
+    if not outcome.converged:
         nearest = program.solve(transcription.guess, barrier=COLD, elastic=True)
         if nearest.converged and _excess(program.rows, nearest.rows).max() > _BROKEN:
             raise SolveError(_conflict(program, nearest))

@@ -29,7 +29,7 @@ def murphree(
     ]
     y = ca.horzcat(ideal[:, 0], whole(ca.vertcat(*rows)))
     below = y[:-1, :-1]
-    m.equation(y[:-1, 1:], below + share * (ideal[:-1, 1:] - below), name="tray efficiency")
+    m.equation(ca.vec(y[:-1, 1:] - below), share * ca.vec(ideal[:-1, 1:] - below), name="tray efficiency")
     return y
 
 

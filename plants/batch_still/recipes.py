@@ -45,7 +45,9 @@ def binary_recipe(
         duration=(0, longest),
         intervals=intervals,
         spacing="free" if policy == "free reflux" else "equal",
-        elements=max(2, -(-24 // intervals)) if isinstance(intervals, int) and intervals > 0 else 1,
+        elements=max(4 if policy == "free reflux" else 2, -(-24 // intervals))
+        if isinstance(intervals, int) and intervals > 0
+        else 1,
         values={f"to_{light}": 1.0},
         hold=[top] if policy == "constant composition" else [],
     )
