@@ -102,7 +102,7 @@ def run(
         "profit",
         profit_figure(runs, times, ceiling),
         caption="Until the price changes, the RTO earns slightly less: it keeps its margin, while fixed "
-        "setpoints push the tubes to their limit.",
+        "setpoints push the tubes to their limit. The spike after it is stored heat, used as the fuel is cut.",
     )
     report.add_figure(
         "closed loop",
