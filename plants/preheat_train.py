@@ -7,7 +7,7 @@ The crude is split over seven passes, A to G, and crosses twenty exchangers befo
 the bottom of the column heats the passes G and D, and must lose a fixed duty there.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 import controlsim as cs
@@ -43,10 +43,10 @@ class Parameters:
     )
     hot_streams: tuple[HotStream, ...] = (
         HotStream("top", "top reflux", 420.0, 440.0, {"D": 70.0, "F": 150.0}),
-        HotStream("naphtha", "heavy naphtha", 70.0, 450.0, {"C": 45.0}),
+        HotStream("naphtha", "heavy naphtha", 100.0, 460.0, {"C": 45.0, "E": 35.0}),
         HotStream("kerosene", "kerosene", 150.0, 490.0, {"G": 30.0, "B": 70.0, "A": 40.0}),
         HotStream("middle", "middle reflux", 330.0, 520.0, {"F": 200.0, "C": 80.0, "E": 70.0}),
-        HotStream("light", "light gas oil", 190.0, 550.0, {"B": 80.0, "A": 50.0, "F": 60.0}),
+        HotStream("light", "light gas oil", 190.0, 550.0, {"B": 80.0, "A": 50.0}),
         HotStream("bottom", "bottom reflux", 260.0, 570.0, {"G": 70.0, "D": 160.0}),
         HotStream("heavy", "heavy gas oil", 90.0, 590.0, {"C": 70.0, "E": 35.0}),
         HotStream("buffer", "buffer cut", 35.0, 610.0, {"A": 30.0}),
@@ -75,6 +75,12 @@ LIMITS = {
 }
 
 
+@dataclass
+class _Pass:
+    crude: list[fs.Stream]  # from the cold end
+    hot_inlets: list[fs.Stream] = field(default_factory=list)
+
+
 def preheat_train(parameters: Parameters = Parameters()) -> cs.Model:
     """Twenty exchangers in seven passes, which warm crude oil with the products of its own column.
 
@@ -86,14 +92,32 @@ def preheat_train(parameters: Parameters = Parameters()) -> cs.Model:
     sheet = fs.Flowsheet("preheat train", [OIL], flow_unit="t/h")
     passes = _split(sheet, _feed(sheet, "crude", "crude", p.crude_flow, p.crude_temperature, p), p)
     duties = {hot.name: _cool(sheet, hot, passes, p) for hot in p.hot_streams}
-    mixed = fs.mixer("mixer", [passes[name][-1] for name in PASSES])
+    mixed = fs.mixer("mixer", [passes[name].crude[-1] for name in PASSES])
     fs.heater("furnace", mixed, temperature=p.furnace_temperature)
 
     sheet.output("preheat", mixed.T, unit="K", label="furnace inlet temperature")
+    sheet.sensor("preheat", p.temperature_sigma)
     sheet.output("furnace_duty", sheet["furnace.duty"] / 1000, unit="MW")
     sheet.output("reflux_duty", duties["bottom"] / 1000, unit="MW", label="bottom reflux duty")
-    sheet.sensor("preheat", p.temperature_sigma)
+    for name, one in passes.items():
+        jaeschke = jaeschke_temperature([s.T for s in one.crude], [s.T for s in one.hot_inlets])
+        sheet.output(f"{name}.jaeschke", jaeschke, unit="K", label=f"Jäschke temperature of pass {name}")
     return sheet.build()
+
+
+def jaeschke_temperature(cold: Sequence[cs.Expression], hot: Sequence[cs.Expression]) -> cs.Expression:
+    """Twice the heat that a branch gains from one more unit of heat-capacity flow (after Jäschke and Skogestad).
+
+    It is exact if each driving force is the arithmetic mean. For one exchanger it is `(T1 - T0)^2 / (Th - T0)`.
+
+    Args:
+        cold: The branch's temperature at its inlet and after each exchanger.
+        hot: The hot inlet temperature of each exchanger.
+    """
+    total = 0.0
+    for before, after, heating in zip(cold[:-1], cold[1:], hot, strict=True):
+        total += (after - before) * (after + before - 2 * cold[0] - total) / (heating - before)
+    return total
 
 
 def _feed(
@@ -107,8 +131,7 @@ def _feed(
     return stream
 
 
-def _split(sheet: fs.Flowsheet, crude: fs.Stream, p: Parameters) -> dict[str, list[fs.Stream]]:
-    """The streams along each pass, of which there is one so far."""
+def _split(sheet: fs.Flowsheet, crude: fs.Stream, p: Parameters) -> dict[str, _Pass]:
     valves = [
         sheet.input(f"{name}.F", flow, bounds=(20, 400), label=f"flow of pass {name}")
         for name, flow in p.pass_flows.items()
@@ -117,26 +140,26 @@ def _split(sheet: fs.Flowsheet, crude: fs.Stream, p: Parameters) -> dict[str, li
     streams = fs.splitter("splitter", crude, flows=valves, outlets=list(flows))
     for name in PASSES:
         sheet.sensor(f"{name}.F", p.flow_sigma * p.meter_range * flows[name])
-    return {stream.name: [stream] for stream in streams}
+    return {stream.name: _Pass([stream]) for stream in streams}
 
 
-def _cool(
-    sheet: fs.Flowsheet, hot: HotStream, passes: dict[str, list[fs.Stream]], p: Parameters
-) -> cs.Expression:
+def _cool(sheet: fs.Flowsheet, hot: HotStream, passes: dict[str, _Pass], p: Parameters) -> cs.Expression:
     """Lead a hot stream through its exchangers, which lengthens their passes. Returns their duty in kW."""
     stream, duty = _feed(sheet, hot.name, hot.label, hot.flow, hot.temperature, p), 0.0
     for name, ua in hot.route.items():
-        unit = f"{name}{len(passes[name])}"
+        crude = passes[name].crude
+        unit = f"{name}{len(crude)}"
         ends_route = name == list(hot.route)[-1]
-        ends_pass = len(passes[name]) == sum(name in other.route for other in p.hot_streams)
+        ends_pass = len(crude) == sum(name in other.route for other in p.hot_streams)
         outlets = (
             f"{hot.name}.out" if ends_route else f"{unit}.hot",
             f"{name}.out" if ends_pass else f"{unit}.cold",
         )
-        stream, crude = fs.exchanger(
-            unit, hot=stream, cold=passes[name][-1], ua=ua, shells=p.shells, outlets=outlets
+        passes[name].hot_inlets.append(stream)
+        stream, warmer = fs.exchanger(
+            unit, hot=stream, cold=crude[-1], ua=ua, shells=p.shells, outlets=outlets
         )
-        passes[name].append(crude)
+        crude.append(warmer)
         duty += sheet[f"{unit}.duty"]
         for outlet in outlets:
             sheet.sensor(f"{outlet}.T", p.temperature_sigma)

@@ -108,12 +108,9 @@ class Judge:
         note = self._breaches(np.min(points, axis=0), np.max(points, axis=0)) if points else ""
         if note or len(points) < shares.size:
             return np.inf, points, note or "finds no steady state"
-        best = [study.best_cost(share * way[: study.drift.shape[1]]) for share in shares]
-        return (
-            float(weights @ (np.array([study.cost(point) for point in points]) - best - backing)),
-            points,
-            "",
-        )
+        moves = np.outer(shares, way[: study.drift.shape[1]])
+        losses = [study.loss(point, move) - backing for point, move in zip(points, moves, strict=True)]
+        return float(weights @ losses), points, ""
 
     def _ways(self, policy: Policy) -> Array:
         """The rows are directions over the causes, each with its opposite."""

@@ -1,7 +1,7 @@
 """The loss of some structures against each disturbance."""
 
-import itertools
 from collections.abc import Iterable, Sequence
+from itertools import cycle
 from typing import TYPE_CHECKING
 
 import matplotlib.pyplot as plt
@@ -29,24 +29,27 @@ def plot_losses(study: Study, labels: Sequence[str], curves: Iterable["pd.DataFr
         )
     checks.within_size(count, MOST_PANELS, "The number of panels", "Plot some columns of losses() instead.")
     curves = list(curves)
+    largest = max(1e-9, *(np.nan_to_num(curve.to_numpy()).max() for curve in curves))
     columns = 2 if count == 4 else min(count, 3)
     rows = -(-count // columns)
     with style.styled():
         size = max(3.6 * columns, 6.4), 2.7 * rows + 1.2
-        figure, grid = plt.subplots(rows, columns, figsize=size, sharey=True, squeeze=False)
+        figure, grid = plt.subplots(rows, columns, figsize=size, squeeze=False)
         for j, axes in enumerate(grid.flat[:count]):
-            looks = itertools.cycle(itertools.product(_DASHES, style.COLOURS))
-            for curve, (dash, colour) in zip(curves, looks, strict=False):
+            # Lines often lie on each other, so they differ in their dashes too.
+            for curve, dash, colour in zip(curves, cycle(_DASHES), cycle(style.COLOURS)):
                 across, title = _across(study, j, curve.index.to_numpy())
                 axes.plot(across, curve.iloc[:, j], dash, color=colour)
                 axes.set_xlabel(title)
+            top = max(axes.get_ylim()[1], 0.01 * largest)  # or a panel with no loss would show rounding
+            axes.set_ylim(-0.04 * top, top)
         for axes in grid.flat[count:]:
             axes.remove()
         goal = study.names(np.flatnonzero(study.optimal.case.prices))[0]
         unit = study.catalogue.variable(goal).unit
         for axes in grid[:, 0]:
             axes.set_ylabel(style.literal(f"Loss ({unit})" if unit else "Loss"))
-        across_legend = max(1, min(len(labels), int(11 * size[0]) // (max(map(len, labels)) + 8)))
+        across_legend = max(1, min(len(labels), int(13 * size[0]) // (max(map(len, labels)) + 8)))
         words = [style.literal(label) for label in labels]
         figure.legend(grid[0, 0].lines, words, loc="outside lower center", ncols=across_legend)
     return figure

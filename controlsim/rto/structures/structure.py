@@ -86,7 +86,7 @@ class Structure(tuple[str, ...]):
                 reached = self._holding.follow(policy, self._nominal, way, shares[rows])
                 for i, point in zip(rows, reached, strict=False):
                     if not study.broken(point, point).any():
-                        losses[i, j] = study.cost(point) - study.best_cost(shares[i] * way[:count])
+                        losses[i, j] = study.loss(point, shares[i] * way[:count])
         return pd.DataFrame(losses, pd.Index(shares, name="share"), study.directions.names)
 
     def plot(self, others: "Iterable[Structure]" = (), *, labels: Iterable[str] | None = None) -> "Figure":

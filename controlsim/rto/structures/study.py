@@ -34,14 +34,14 @@ class Study:
         self.catalogue = catalogue = problem.system.catalogue
         kkt, case = optimal.outcome.kkt, optimal.case
 
-        self.gains = problem.spread(optimal.point, kkt.tangent)
+        self.gains = _finite(problem.spread(optimal.point, kkt.tangent))
         self.freedom = self.gains.shape[1]
         self.gains[np.linalg.norm(self.gains, axis=1) < _NO_GAIN * problem.usual] = 0.0
         values, vectors = np.linalg.eigh(kkt.reduced_hessian / optimal.given[-1])
         self.curvature: Array = np.sqrt(values.clip(0))[:, None] * vectors.T
         self.drift = np.zeros((catalogue.size, 0))
         if directions.places.size:
-            self.drift = sensitivity(problem, optimal, directions.places).point @ directions.moves
+            self.drift = _finite(sensitivity(problem, optimal, directions.places).point) @ directions.moves
         self.held = self._independent_limits()
 
         self.low, self.high = np.full(catalogue.size, -np.inf), np.full(catalogue.size, np.inf)
@@ -64,8 +64,11 @@ class Study:
         prices = self.optimal.case.prices
         return float(prices[prices != 0] @ point[prices != 0])
 
-    def best_cost(self, shares: Array) -> float:
-        """The cost after optimising again for those disturbances."""
+    def loss(self, point: Array, shares: Array) -> float:
+        """What a feasible point loses against optimising again for those shares of the disturbances."""
+        return max(self.cost(point) - self._best_cost(shares), 0.0)
+
+    def _best_cost(self, shares: Array) -> float:
         if (key := (shares + 0.0).tobytes()) not in self._best:
             case, places = self.optimal.case, self.directions.places
             point, low, high = self.disturbed(self.optimal.point, shares), case.low.copy(), case.high.copy()
@@ -109,3 +112,8 @@ class Study:
             if tangent.size and np.linalg.matrix_rank(tangent[[*kept, i]], _NO_GAIN) > len(kept):
                 kept.append(i)
         return np.sort(places[kept])
+
+
+def _finite(slopes: Array) -> Array:
+    """A variable with no finite slope, such as a root at zero, counts as one that cannot be controlled."""
+    return np.where(np.isfinite(slopes).all(axis=1, keepdims=True), slopes, 0.0)
