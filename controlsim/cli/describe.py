@@ -52,12 +52,12 @@ def _describe_scenario(scenario: "Scenario") -> None:
 
 
 def _describe_model(model: "Model") -> None:
+    from controlsim.model import overview
     from controlsim.model.system import system_of
     from controlsim.studies.page import shown
 
     system = system_of(model)
-    catalogue, point = system.catalogue, system.start()
-    point[system.y] = system.outputs(0.0, *system.split(point)).full().ravel()
+    catalogue, point = system.catalogue, overview.nominal_point(model)
     say(
         f"{model.name}: {system.nx} differential and {system.ng} algebraic equations, time in {model.time_unit}",
         "bold",
@@ -72,9 +72,8 @@ def _describe_model(model: "Model") -> None:
             _spread(variable.upper),
             "" if variable.label == name.replace("_", " ") else variable.label,
         )
-        for kind in ("input", "disturbance", "output", "state", "algebraic", "parameter")
-        for name, variable in catalogue.items()
-        if variable.kind == kind
+        for name in overview.listed(model)
+        for variable in [catalogue[name]]
     ]
     show_table(
         ("name", "kind", "nominal", "unit", "low", "high", "meaning"),

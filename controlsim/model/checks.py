@@ -1,11 +1,13 @@
 """Checks on users' arguments. Each returns the clean value or raises an error that names the cause."""
 
 import difflib
+import inspect
 import math
 import numbers
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+import casadi as ca
 import numpy as np
 
 from controlsim.model.errors import ControlSimError, ModelError
@@ -21,11 +23,12 @@ def listing(names: Iterable[str], most: int = 8) -> str:
 
 def suggestion(name: object, known: Iterable[str]) -> str:
     """A sentence with the nearest known name or, if none is near, the choices."""
+    known = list(known)
     by_case = {other.casefold(): other for other in known}
     near = difflib.get_close_matches(str(name).casefold(), by_case, n=1)
     if near:
         return f"Did you mean {by_case[near[0]]!r}?"
-    return f"Choose from {listing(by_case.values(), 12)}." if by_case else "There are none."
+    return f"Choose from {listing(known, 12)}." if known else "There are none."
 
 
 def choice(value: object, options: Iterable[str], what: str) -> str:
@@ -81,7 +84,7 @@ def vector(
 ) -> Array:
     """A new 1-D array of floats. One number is repeated `size` times."""
     try:
-        if value is None or isinstance(value, str | bytes) or np.iscomplexobj(value):
+        if value is None or isinstance(value, str | bytes | ca.SX) or np.iscomplexobj(value):
             raise TypeError
         array = np.array(value, dtype=float)
     except Exception:  # CasADi raises a bare Exception for a symbol
@@ -110,7 +113,8 @@ def weights(value: Any, size: int, what: str) -> Array:
 
 def interval(pair: Any, size: int, what: str) -> tuple[Array, Array]:
     """The two sides of `(low, high)`, infinite where None stands."""
-    if not isinstance(pair, tuple | list | np.ndarray) or len(pair) != 2:
+    listed = isinstance(pair, tuple | list) or (isinstance(pair, np.ndarray) and pair.ndim)
+    if not listed or len(pair) != 2:
         raise ModelError(f"{what} must be a pair (low, high), with None for no limit, not {pair!r}.")
     low = vector(-np.inf if pair[0] is None else pair[0], size, what, finite=False)
     high = vector(np.inf if pair[1] is None else pair[1], size, what, finite=False)
@@ -141,3 +145,15 @@ def names(value: Any, what: str) -> list[str]:
     if len(set(result)) < len(result):
         raise ModelError(f"{what} names {max(result, key=result.count)!r} twice.")
     return result
+
+
+def arguments(function: Any, names: tuple[str, ...], what: str) -> None:
+    """Refuse a function that cannot be called with these positional arguments."""
+    try:
+        signature = inspect.signature(function)
+    except (TypeError, ValueError):  # some built-in functions do not tell
+        return
+    try:
+        signature.bind(*names)
+    except TypeError:
+        raise ModelError(f"{what} must take ({', '.join(names)}), but takes {signature}.") from None

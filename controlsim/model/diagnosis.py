@@ -44,7 +44,8 @@ def unmatched(sparsity: ca.Sparsity) -> tuple[list[int], list[int]]:
     if ca.sprank(sparsity) == sparsity.size1() == sparsity.size2():
         return [], []
     _, rows, columns, _, _, coarse_rows, coarse_columns = sparsity.btf()
-    return sorted(rows[coarse_rows[2] :]), sorted(columns[: coarse_columns[2]])
+    # CasADi's form is lower triangular, so the overdetermined part comes first.
+    return sorted(rows[: coarse_rows[2]]), sorted(columns[coarse_columns[2] :])
 
 
 def non_finite(system: System, t: float, point: Array) -> str | None:
@@ -99,6 +100,7 @@ def require_regular(system: System, t: float, point: Array) -> None:
         loose = np.flatnonzero(np.abs(right[-1]) > 0.1)
         unknowns = checks.listing(system.catalogue.elements[system.nx + i] for i in loose)
         raise ModelError(
-            f"At the start, {equations} cannot be solved for {unknowns}: the model is singular there, or has "
-            f"an index above 1. {_INDEX_REMEDY}"
+            f"At the start, {equations} cannot be solved for {unknowns}: the model is singular there. Check that "
+            "no equation repeats the others, and try other first guesses. If they constrain the states, the model "
+            f"has an index above 1. {_INDEX_REMEDY}"
         )

@@ -17,6 +17,8 @@ def _is_symbolic(*values: Any) -> bool:
 
 def _elementwise(name: str, doc: str) -> Callable[[Expression], Expression]:
     def function(x: Expression) -> Expression:
+        if isinstance(x, list | tuple) and _is_symbolic(*x):
+            x = ca.vertcat(*x)
         return getattr(ca if _is_symbolic(x) else np, name)(x)
 
     function.__name__ = function.__qualname__ = name

@@ -3,15 +3,18 @@
 from collections.abc import Mapping
 from dataclasses import replace
 from types import MappingProxyType
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import casadi as ca
 import numpy as np
 
-from controlsim.model import checks, guards
+from controlsim.model import checks, guards, overview
 from controlsim.model.errors import ModelError
 from controlsim.model.types import Array, Expression, Range, Value, Values
 from controlsim.model.variables import COMPUTED, GIVEN, Catalogue, Delay, Kind, Sensor, Variable
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 MOST_VARIABLES = 100_000
 
@@ -172,6 +175,10 @@ class Model:
             raise ModelError(f"The sides of {title} have {left.numel()} and {right.numel()} elements.")
         if left[0].is_op(ca.OP_EQ) and right.is_zero():
             raise ModelError(f"In {title}, write equation(left, right) with a comma in place of ==.")
+        if (left[0].is_op(ca.OP_LT) or left[0].is_op(ca.OP_LE)) and right.is_zero():
+            raise ModelError(
+                f"An inequality cannot be {title}. Give it to an MPC or an optimiser in limits=."
+            )
         if not name and left.is_scalar() and left.is_symbolic():
             title += f" (for {self._hashes.get(left.element_hash(), str(left))!r})"
         self._equations[title] = ca.densify(left - right)
@@ -207,7 +214,7 @@ class Model:
         values = checks.mapping(values, "with_values")
         changed = catalogue.assign(point, values, "with_values", ("state", "algebraic", *GIVEN))
         copy = Model.__new__(Model)
-        copy.__dict__ = {key: dict(v) if isinstance(v, dict) else v for key, v in self.__dict__.items()}
+        copy.__dict__ = self._attributes()
         copy._cache = {} if values else {key: self._cache[key] for key in self._cache.keys() & {"system"}}
         copy._overridden |= {catalogue.elements[i] for i in changed}
         for name in {catalogue.variable(name).name for name in values}:
@@ -225,6 +232,13 @@ class Model:
         """Each sensor's `sigma`, `delay` and `period`, by the name of what it measures."""
         return MappingProxyType(self._sensors)
 
+    def to_frame(self) -> "pd.DataFrame":
+        """A row for each element of each variable, with its kind, nominal value, unit, bounds and label.
+
+        The column `sigma` holds its sensor's noise, or NaN if it has no sensor.
+        """
+        return overview.frame(self)
+
     def __getitem__(self, name: str) -> Expression:
         """The symbol of a variable, or the expression of an output, to extend a model with."""
         catalogue = self._catalogue()
@@ -241,14 +255,19 @@ class Model:
             sizes[variable.kind] = sizes.get(variable.kind, 0) + variable.size
         return f"<Model {self.name!r}: {', '.join(f'{n} {kind}' for kind, n in sizes.items()) or 'empty'}>"
 
+    def _repr_html_(self) -> str:
+        return str(
+            self.to_frame().replace([-np.inf, np.inf], np.nan).to_html(max_rows=80, border=0, na_rep="")
+        )
+
     def __getstate__(self) -> dict[str, Any]:
         # Symbols cannot be pickled, but a Function of them can.
-        state = {key: v for key, v in self.__dict__.items() if key not in ("time", "_hashes", "_cache")}
+        state = {key: v for key, v in self._attributes().items() if key not in ("time", "_hashes", "_cache")}
         declared = [self._symbols[name] for name, v in self._variables.items() if v.kind != "output"]
         groups = ("_symbols", "_derivatives", "_equations")
         expressions = [expression for group in groups for expression in state[group].values()]
         state.update({group: list(state[group]) for group in groups})
-        return {**state, "function": ca.Function("model", [self.time, *declared], expressions)}
+        return {**state, "function": function_of("model", [self.time, *declared], expressions)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         function = state.pop("function")
@@ -259,6 +278,10 @@ class Model:
         for group in ("_symbols", "_derivatives", "_equations"):
             setattr(self, group, {key: next(expressions) for key in state[group]})
         guards.watch(self)
+
+    def _attributes(self) -> dict[str, Any]:
+        """The attributes for a copy, whose declarations must not reach this model."""
+        return {key: dict(v) if isinstance(v, dict) else v for key, v in self.__dict__.items()}
 
     def _catalogue(self) -> Catalogue:
         if "catalogue" not in self._cache:
@@ -318,8 +341,21 @@ class Model:
         return elements
 
 
+def function_of(name: str, arguments: list[Expression], results: list[Expression]) -> Any:
+    """A CasADi function of a model's own symbols."""
+    function = ca.Function(name, arguments, results, {"allow_free": True, "cse": True})
+    if function.has_free():
+        raise ModelError(
+            f"The equations use {checks.listing(function.get_free())}, which this model has not declared. "
+            "Is it a symbol of another model?"
+        )
+    return function
+
+
 def _column(expression: Expression, what: str) -> Expression:
     """A dense SX column from a number, a symbol or a list of them."""
+    if hasattr(expression, "breaks"):
+        raise ModelError(guards.SIGNAL_IN_EQUATION)
     try:
         if isinstance(expression, list | tuple) or (isinstance(expression, np.ndarray) and expression.ndim):
             expression = ca.vertcat(*expression)

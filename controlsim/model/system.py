@@ -8,7 +8,7 @@ import numpy as np
 
 from controlsim.model import checks
 from controlsim.model.errors import ModelError
-from controlsim.model.model import Model
+from controlsim.model.model import Model, function_of
 from controlsim.model.types import Array, Expression, Values
 from controlsim.model.variables import COMPUTED, Sensor
 
@@ -71,8 +71,8 @@ class System:
         point = _stack([model._symbols[name] for name in catalogue])
         arguments = [model.time, *(point[part, 0] for part in (self.x, self.z, self.v))]
         rates = _stack([model._derivatives[state] for state in states])
-        self.dae = _function("dae", arguments, [rates, _stack(list(model._equations.values()))])
-        self.outputs = _function("outputs", arguments, [point[self.y, 0]])
+        self.dae = function_of("dae", arguments, [rates, _stack(list(model._equations.values()))])
+        self.outputs = function_of("outputs", arguments, [point[self.y, 0]])
 
     def symbols(self) -> tuple[Expression, Expression, Expression, Expression]:
         """New symbols for `t`, `x`, `z` and `v`."""
@@ -93,6 +93,8 @@ class System:
         over, and so are the disturbances that `with_values` has set: they are what makes this copy differ.
         """
         catalogue, point = self.catalogue, self.catalogue.nominal.copy()
+        if hasattr(start, "solve_times"):
+            raise ModelError("start is a whole run. Give one row of it: run.final or run.at(time).")
         for name, value in checks.mapping(start, "start").items():
             if catalogue.variable(name, "start").kind in ("state", "algebraic", "input", "disturbance"):
                 catalogue.assign(point, {name: value}, "start")
@@ -157,13 +159,3 @@ class System:
 
 def _stack(columns: list[Expression]) -> Expression:
     return ca.vertcat(ca.SX(0, 1), *columns)
-
-
-def _function(name: str, arguments: list[Expression], results: list[Expression]) -> Any:
-    function = ca.Function(name, arguments, results, {"allow_free": True, "cse": True})
-    if function.has_free():
-        raise ModelError(
-            f"The equations use {checks.listing(function.get_free())}, which this model has not declared. "
-            "Is it a symbol of another model?"
-        )
-    return function

@@ -1,7 +1,12 @@
 """Integration of a model by SUNDIALS: CVODES for an ODE and IDAS for a DAE."""
 
-from collections.abc import Sequence
-from functools import cached_property
+import io
+import sys
+import threading
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from functools import partial
+from typing import Any, TypeVar
+from weakref import WeakKeyDictionary
 
 import casadi as ca
 import numpy as np
@@ -15,6 +20,34 @@ from controlsim.numerics.newton import Newton
 
 SIGNAL_DEGREE = 5  # of the polynomial that a given variable may follow over one call
 _BLOWN_UP = 1e15  # times a variable's scale
+_MOST_KEPT = 12  # solvers of one model
+_GUESS_FACTORS = (0.1, 10.0, 0.01, 100.0, 1e-4, 1e4)
+
+T = TypeVar("T")
+
+
+class _Workshop(threading.local):
+    """The solvers of each model. They take longer to set up than a short run takes, and remember nothing."""
+
+    def __init__(self) -> None:
+        self._solvers: WeakKeyDictionary[System, dict[Hashable, Any]] = WeakKeyDictionary()
+
+    def get(self, system: System, key: Hashable, build: Callable[[], T]) -> T:
+        solvers = self._solvers.setdefault(system, {})
+        if key not in solvers:
+            if len(solvers) >= _MOST_KEPT:
+                solvers.clear()
+            solvers[key] = build()
+        solver: T = solvers[key]
+        return solver
+
+
+class _Silence(io.TextIOBase):
+    def write(self, text: str) -> int:
+        return len(text)
+
+
+_workshop, _SILENCE = _Workshop(), _Silence()
 
 
 class Integrator:
@@ -27,21 +60,24 @@ class Integrator:
     """
 
     def __init__(self, system: System, varying: Sequence[int] = (), tolerance: float = 1e-8) -> None:
-        diagnosis.require_index_one(system)
+        _workshop.get(system, "index", lambda: diagnosis.require_index_one(system))
         self._system = system
         self._varying = np.array(varying, dtype=np.intp)
         self._tolerance = tolerance
-        self._outputs = Buffered(system.outputs)
+        self._key = (tuple(self._varying.tolist()), tolerance)
+        # QR is several times quicker on a large model, but gives up on badly scaled equations.
+        self._factorisations = ("qr", "csparse") if system.nx + system.nz >= 60 else ("csparse",)
         self._x_scale, self._z_scale, _ = system.split(system.scale)
 
     def start(self, t: float, point: Array) -> None:
         """Like `complete`, with the checks that a first point needs."""
         try:
             self.complete(t, point)
-        except SolveError:
-            diagnosis.require_finite(self._system, t, point)
-            diagnosis.require_regular(self._system, t, point)
-            raise
+        except SolveError as error:
+            if not self._guess_again(t, point):
+                diagnosis.require_finite(self._system, t, point)
+                diagnosis.require_regular(self._system, t, point)
+                raise SolveError(f"{error} If there is one, give them first guesses nearer to it.") from None
         diagnosis.require_finite(self._system, t, point)
         diagnosis.require_regular(self._system, t, point)
 
@@ -68,7 +104,8 @@ class Integrator:
     def evaluate(self, t: float, point: Array) -> None:
         """Compute the outputs alone."""
         if self._system.ny:
-            point[self._system.y] = self._outputs(t, *self._system.split(point))[0]
+            outputs = _workshop.get(self._system, "outputs", lambda: Buffered(self._system.outputs))
+            point[self._system.y] = outputs(t, *self._system.split(point))[0]
 
     def advance(self, t: float, duration: float, point: Array, polynomials: Array | None = None) -> None:
         """Move a completed `point` from `t` to `t + duration`. A failure leaves it as it was.
@@ -79,33 +116,83 @@ class Integrator:
         if self._varying.size and polynomials is None:
             polynomials = np.zeros((self._varying.size, SIGNAL_DEGREE + 1))
             polynomials[:, 0] = point[self._varying]
-        end = point.copy()
+        first, end = point, point.copy()
         if polynomials is not None:
             end[self._varying] = polynomials.sum(axis=1)
+            if system.nz:
+                first = self._after_jump(t, point, polynomials[:, 0])
         if system.nx:
-            if not self._integrate(t, duration, point, polynomials, end):
-                raise SolveError(self._explain(t, duration, point, polynomials))
+            if not self._integrate(t, duration, first, polynomials, end):
+                raise SolveError(self._explain(t, duration, first, polynomials))
             self.evaluate(t + duration, end)
         else:
             self.complete(t + duration, end)
         point[:] = end
 
+    def _guesses(self, z: Array) -> Iterator[Array]:
+        """Other first guesses within the bounds: of other sizes and, if need be, of the other sign."""
+        catalogue, place = self._system.catalogue, self._system.z
+        lower, upper, size = catalogue.lower[place], catalogue.upper[place], self._z_scale
+        margin = 0.01 * np.minimum(upper - lower, size)
+        for guess in (np.where(z < 0, -size, size), np.where(z < 0, size, -size)):
+            for factor in (1.0, *_GUESS_FACTORS):
+                yield np.clip(factor * guess, lower + margin, upper - margin)
+
+    def _guess_again(self, t: float, point: Array) -> bool:
+        system = self._system
+        given = np.concatenate([[t], point[system.x], point[system.v]])
+        lower, upper = system.catalogue.lower[system.z], system.catalogue.upper[system.z]
+        for guess in self._guesses(point[system.z]):
+            if (root := self._algebraics.solve(guess, given, lower, upper)).converged:
+                point[system.z] = root.values
+                self.evaluate(t, point)
+                return True
+        return False
+
+    def _after_jump(self, t: float, point: Array, values: Array) -> Array:
+        """The point with `values` for the varying variables. A function such as `t > 2` jumps just after `t`."""
+        if (np.abs(values - point[self._varying]) <= 1e-6 * self._system.scale[self._varying]).all():
+            return point
+        point = point.copy()
+        point[self._varying] = values
+        self.complete(t, point)
+        return point
+
     def _integrate(
         self, t: float, duration: float, point: Array, polynomials: Array | None, end: Array
     ) -> bool:
-        system, solver = self._system, self._sundials
+        """Write the states and algebraic variables into `end`, and say whether that went well."""
+        for method in self._factorisations:
+            solver = _workshop.get(self._system, (method, self._key), partial(self._sundials, method))
+            if self._attempt(solver, t, duration, point, polynomials, end):
+                return True
+        return False
+
+    def _attempt(
+        self, solver: Buffered, t: float, duration: float, point: Array, polynomials: Array | None, end: Array
+    ) -> bool:
+        system = self._system
         x, z, given = solver.arguments[:3]
-        x[:], z[:] = point[system.x] / self._x_scale, point[system.z] / self._z_scale
-        given[:2], given[2 : 2 + system.nv] = (t, duration), point[system.v]
+        x[:-1] = point[system.x] / self._x_scale
+        given[0], given[1], given[2 : 2 + system.nv] = t, duration, point[system.v]
         if polynomials is not None:
             given[2 + system.nv :] = polynomials.ravel()
+        stderr = sys.stderr
+        if system.nz:
+            z[:] = point[system.z] / self._z_scale
+            sys.stderr = _SILENCE  # no option keeps IDAS from printing why it fails
         try:
             solver.evaluate()
         except RuntimeError:
             return False
+        finally:
+            if system.nz and stderr is not _SILENCE:  # if it is, another thread will put it back
+                sys.stderr = stderr
         x, z = solver.results[:2]
-        end[system.x], end[system.z] = x * self._x_scale, z * self._z_scale
-        return not solver.failed() and bool(np.abs(x).max() < _BLOWN_UP)
+        end[system.x] = x[:-1] * self._x_scale
+        if system.nz:
+            end[system.z] = z * self._z_scale
+        return not solver.failed() and abs(x[-1] - 1) < 1e-3 and bool(np.abs(x).max() < _BLOWN_UP)
 
     def _explain(self, t: float, duration: float, point: Array, polynomials: Array | None) -> str:
         """Find by bisection how far the integration gets, and name what runs away there."""
@@ -123,24 +210,30 @@ class Integrator:
         beyond = last.copy()
         beyond[system.x] += 4 * (failed - reached) * duration * np.nan_to_num(rates)
         fastest = int(np.nan_to_num(np.abs(rates) / self._x_scale, nan=np.inf).argmax())
-        cause = (
-            diagnosis.non_finite(system, now, last)
-            or diagnosis.non_finite(system, now, beyond)
-            or f"{system.catalogue.elements[fastest]!r} is {last[fastest]:.4g} and changes at {rates[fastest]:.3g} "
-            f"per {system.catalogue.time_unit or 'unit of time'}"
+        opening = f"The model {system.name!r} blows up or loses its solution near {self._when(now)}"
+        if fault := diagnosis.non_finite(system, now, last) or diagnosis.non_finite(system, now, beyond):
+            return f"{opening}: {fault}. Keep roots, logarithms and divisors off zero with cs.maximum."
+        try:
+            self.complete(now, beyond)
+        except SolveError:
+            return f"{opening}: beyond it, the equations have no solution for the algebraic variables."
+        return (
+            f"{opening}: {system.catalogue.elements[fastest]!r} is {last[fastest]:.4g} and changes at "
+            f"{rates[fastest]:.3g} per {system.catalogue.time_unit or 'unit of time'}."
         )
-        return f"The model {system.name!r} blows up or loses its solution near {self._when(now)}: {cause}."
 
     def _when(self, t: float) -> str:
         return f"t = {t:.6g} {self._system.catalogue.time_unit}".rstrip()
 
-    @cached_property
+    @property
     def _algebraics(self) -> Newton:
+        return _workshop.get(self._system, "algebraics", self._newton)
+
+    def _newton(self) -> Newton:
         t, x, z, v = self._system.symbols()
         return Newton(z, ca.vertcat(t, x, v), self._system.dae(t, x, z, v)[1], self._z_scale)
 
-    @cached_property
-    def _sundials(self) -> Buffered:
+    def _sundials(self, method: str) -> Buffered:
         """One integrator for every call: time runs from 0 to 1, and the variables are scaled."""
         system = self._system
         fraction, x, z, v = system.symbols()
@@ -154,18 +247,22 @@ class Integrator:
         )
         problem = {
             "t": fraction,
-            "x": x,
+            # The last state is a clock. CVODES reports success when its step has shrunk to zero part of the way.
+            "x": ca.vertcat(x, ca.SX.sym("clock")),
             "p": ca.vertcat(start, duration, v, ca.vec(polynomials)),
-            "ode": duration * rates / self._x_scale,
+            "ode": ca.vertcat(duration * rates / self._x_scale, 1),
         }
+        tolerance = self._tolerance * np.sqrt(system.nx / (system.nx + 1))  # the clock dilutes the mean error
         options = {
-            "reltol": self._tolerance,
-            "abstol": self._tolerance * 0.1,
+            "reltol": tolerance,
+            "abstol": tolerance * 0.1,
             "max_num_steps": 50_000,
-            "linear_solver": "csparse",
+            "linear_solver": method,
             "disable_internal_warnings": True,
             "show_eval_warnings": False,
         }
         if system.nz:
             problem |= {"z": z, "alg": residuals / system.equation_scale}
+        if ca.depends_on(ca.vertcat(rates, residuals), start):
+            options["max_step_size"] = 1 / 64  # or a plant at rest would step over a pulse in its equations
         return Buffered(ca.integrator("plant", "idas" if system.nz else "cvodes", problem, 0.0, 1.0, options))

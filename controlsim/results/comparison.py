@@ -48,11 +48,13 @@ class Comparison(Mapping[str, Run]):
         """Write `to_frame()` to a file."""
         write_csv(self.to_frame(), path)
 
-    def plot(self, names: Sequence[str] | None = None, *, title: str = "") -> "Figure":
-        """Draw the runs over one another, each in its own colour."""
+    def plot(
+        self, names: Sequence[str] | None = None, *, title: str = "", time_unit: str | None = None
+    ) -> "Figure":
+        """Draw the runs over one another, each in its own colour. The arguments are those of `Run.plot`."""
         from controlsim.results.plots import plot_runs
 
-        return plot_runs(self, names, title)
+        return plot_runs(self, names, title, time_unit)
 
     def __repr__(self) -> str:
         return str(self.to_frame().T.to_string(float_format="{:.4g}".format))

@@ -4,24 +4,50 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from controlsim.model.types import Array
+from controlsim.model.types import Array, Mask
 
 
-def error(values: Array, setpoint: Array) -> Array:
-    """The distance from the setpoint; zero while there is none."""
-    return np.where(np.isnan(setpoint), 0.0, values - setpoint)
+def error_integral(time: Array, values: Array, setpoint: Array, power: int) -> float:
+    """The integral of `|values - setpoint|**power` by the trapezoidal rule, wherever there is a setpoint.
+
+    A step of the setpoint counts from its own row on, and not over the interval that leads up to it.
+    """
+    ends = np.where(_jumps(setpoint), setpoint[:-1], setpoint[1:])
+    left, right = (
+        np.where(np.isnan(wanted), 0.0, np.abs(found - wanted) ** power)
+        for found, wanted in ((values[:-1], setpoint[:-1]), (values[1:], ends))
+    )
+    return float(np.diff(time) @ (left + right) / 2)
+
+
+def _jumps(setpoint: Array) -> Mask:
+    """For each interval, whether the setpoint changes over it but over neither neighbour, as a ramp would."""
+    given = ~np.isnan(setpoint)
+    changes = np.pad((setpoint[:-1] != setpoint[1:]) & (given[:-1] | given[1:]), 1)
+    jumps: Mask = changes[1:-1] & ~changes[:-2] & ~changes[2:]
+    return jumps
 
 
 def steps(values: Array, setpoint: Array) -> Iterator[tuple[slice, float]]:
     """The rows that answer each step of the setpoint, and the step's size. A ramp has no steps."""
-    changes = np.flatnonzero(np.diff(setpoint) != 0) + 1
-    for first, stop in zip([0, *changes], [*changes, len(setpoint)], strict=True):
-        after_ramp = first - 1 in changes
-        size = setpoint[first] - (setpoint[first - 1] if first else values[0])
+    edges = np.concatenate([[0], np.flatnonzero(np.diff(setpoint) != 0) + 1, [setpoint.size]])
+    lengths = np.diff(edges)
+    for i in np.flatnonzero(lengths > 1):
+        rows = slice(edges[i], edges[i + 1])
+        size = setpoint[rows.start] - (setpoint[rows.start - 1] if i else values[0])
+        if i > 1 and lengths[i - 1] == 1 and not np.isnan(size):
+            continue  # the end of a ramp
+        if np.isnan(size):  # the first setpoint from a supervisor
+            size = setpoint[rows.start] - values[rows.start]
         # A first setpoint that matches the start but for rounding is no step.
-        least = 1e-3 * np.ptp(values) if first == 0 else 0.0
-        if stop - first > 1 and not after_ramp and abs(size) > least:
-            yield slice(first, stop), float(size)
+        swing = np.ptp(values[rows])
+        rounding = (
+            max(1e-3 * np.ptp(values), min(1e-3 * abs(setpoint[0]), 0.05 * swing), 1e-9 * abs(setpoint[0]))
+            if i == 0
+            else 0.0
+        )
+        if abs(size) > rounding:
+            yield rows, float(size)
 
 
 def overshoot(values: Array, setpoint: Array) -> float:

@@ -11,15 +11,22 @@ from matplotlib.figure import Figure
 
 from controlsim.model import checks
 from controlsim.model.errors import ModelError
+from controlsim.model.types import Array
 from controlsim.model.variables import COMPUTED, GIVEN
 from controlsim.results.run import Run
-from controlsim.results.style import COLOURS, INK, axis_title, literal, styled, time_title
+from controlsim.results.style import COLOURS, INK, axis_title, literal, styled
 
 _MOST_PANELS = 24
 _MOST_BY_DEFAULT = 8
+_SECONDS = {"ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
+_SPELLINGS = {"sec": "s", "second": "s", "minute": "min", "hr": "h", "hour": "h", "day": "d"}
+
+Legend = dict[tuple[int, str], Any]  # an artist by its rank and its words
 
 
-def plot_runs(runs: Mapping[str, Run], names: Sequence[str] | None, title: str) -> Figure:
+def plot_runs(
+    runs: Mapping[str, Run], names: Sequence[str] | None, title: str, time_unit: str | None = None
+) -> Figure:
     """One panel for each variable, and one colour for each run."""
     names = _worth_showing(list(runs.values())) if names is None else checks.names(names, "names")
     if not 0 < len(names) <= _MOST_PANELS:
@@ -28,28 +35,53 @@ def plot_runs(runs: Mapping[str, Run], names: Sequence[str] | None, title: str) 
     for name in names:
         if not any(name in run for run in runs.values()):
             first._catalogue.variable(name, "plot")
+    time_unit = first._catalogue.time_unit if time_unit is None else time_unit
+    times = {label: _time_in(run, time_unit) for label, run in runs.items()}
     columns = 1 if len(names) <= 3 else 2
     rows = -(-len(names) // columns)
     with styled():
         figure, grid = plt.subplots(
             rows, columns, sharex=True, squeeze=False, figsize=(3 + 4.5 * columns, 0.9 + 2.1 * rows)
         )
-        legend: dict[tuple[int, str], Any] = {}
+        legend: Legend = {}
         for i, axes in enumerate(grid.flat):
             if i >= len(names):
                 axes.remove()
                 continue
-            _panel(axes, runs, names[i], legend)
+            _panel(axes, runs, times, names[i], legend)
             if i + columns >= len(names):
-                axes.set_xlabel(time_title(first._catalogue))
+                axes.set_xlabel(literal(f"Time ({time_unit})" if time_unit else "Time"))
                 axes.tick_params(labelbottom=True)
         if entries := sorted(legend, key=lambda key: key[0]):
             labels = [literal(label) for _, label in entries]
-            across = max(1, min(len(entries), 55 * columns // (max(map(len, labels)) + 6)))
+            across = _legend_columns(labels, width=12 * figure.get_figwidth())
             figure.legend([legend[key] for key in entries], labels, loc="outside lower center", ncols=across)
         if title:
             figure.suptitle(literal(textwrap.fill(title, 60 * columns)))
     return figure
+
+
+def _legend_columns(labels: list[str], width: float) -> int:
+    """The columns of the legend with the fewest rows that is at most `width` characters wide."""
+    for rows in range(1, len(labels)):
+        across = -(-len(labels) // rows)
+        columns = np.array_split([len(label) + 8 for label in labels], across)
+        if sum(column.max() for column in columns) <= width:
+            return across
+    return 1
+
+
+def _time_in(run: Run, unit: str) -> Array:
+    own = run._catalogue.time_unit
+    if unit == own:
+        return run.time
+    own, unit = (_SPELLINGS.get(str(name).removesuffix("s"), name) for name in (own, unit))
+    if own not in _SECONDS:
+        raise ModelError(
+            f"The model's time is in {own!r}, which cannot be turned into {unit!r}. "
+            f"The known units are {checks.listing(_SECONDS)}."
+        )
+    return run.time * _SECONDS[own] / _SECONDS[checks.choice(unit, _SECONDS, "time_unit")]
 
 
 def _worth_showing(runs: list[Run]) -> list[str]:
@@ -59,52 +91,84 @@ def _worth_showing(runs: list[Run]) -> list[str]:
     results = [name for name in chosen if catalogue.variable(name).kind in COMPUTED]
     if not results:
         computed = catalogue.names("output") + catalogue.names("state") or catalogue.names("algebraic")
-        results = computed[:_MOST_BY_DEFAULT]
+        sensed = [name for name in runs[0].measured if catalogue.variable(name).kind in COMPUTED]
+        everything = len(sensed) == len(catalogue.names(*COMPUTED))
+        results = (sensed if sensed and not everything else computed)[:_MOST_BY_DEFAULT]
     moved = [
         name
         for name in catalogue.names(*GIVEN)
-        if any(name in run and np.ptp(run[name], axis=0).any() for run in runs)
+        if any(name in run and (run[name] != run[name][:1]).any() for run in runs)
     ]
     inputs = catalogue.names("input") if len(catalogue.names("input")) <= 4 else []
     return list(dict.fromkeys(results + inputs + moved))[:_MOST_PANELS]
 
 
-def _panel(axes: Axes, runs: Mapping[str, Run], name: str, legend: dict[tuple[int, str], Any]) -> None:
+def _panel(
+    axes: Axes, runs: Mapping[str, Run], times: Mapping[str, Array], name: str, legend: Legend
+) -> None:
     shown = [(i, label, run) for i, (label, run) in enumerate(runs.items()) if name in run]
     first = shown[0][2]
     kind = first._catalogue.variable(name).kind
     # A disturbance that all runs share belongs to none of them.
     shared = kind in GIVEN[1:] and all(np.array_equal(run[name], first[name]) for *_, run in shown)
     for i, label, run in shown:
-        colour, dashes = COLOURS[i % len(COLOURS)], ("-", "-.", ":")[i // len(COLOURS) % 3]
-        style = "steps-post" if kind in GIVEN else "default"
+        time, colour = times[label], COLOURS[i % len(COLOURS)]
+        held = kind == "input" or (kind in GIVEN and _is_stepped(run[name]))
         lines = axes.plot(
-            run.time,
+            time,
             run[name],
             color=INK if shared else colour,
-            ls=dashes,
-            drawstyle=style,
+            ls=("-", "-.", ":")[i // len(COLOURS) % 3],
+            drawstyle="steps-post" if held else "default",
             zorder=3 - i / 100,
         )
         if label and not shared:
             legend[0, label] = lines[0]
+        if len(runs) == 1 and len(lines) > 1:
+            _tell_elements_apart(axes, lines)
         if name in run.setpoints:
-            lines = axes.plot(
-                run.time, run.setpoints[name], "--", color=INK, lw=1.1, drawstyle="steps-post", zorder=4
-            )
+            style = "steps-post" if _is_stepped(run.setpoints[name]) else "default"
+            lines = axes.plot(time, run.setpoints[name], "--", color=INK, lw=1.1, drawstyle=style, zorder=4)
             legend[1, "setpoint"] = lines[0]
-        if name in run.estimated:
-            _estimate(axes, run, name, colour if len(runs) > 1 else COLOURS[1], legend)
+        if name in run.estimated and (len(runs) == 1 or kind in GIVEN):
+            _estimate(axes, time, run, name, colour if len(runs) > 1 else COLOURS[1], legend)
         if len(runs) == 1 and name in run.measured and _is_noisy(run, name):
-            legend[2, "measured"] = axes.plot(run.time, run.measured[name], ".", color="0.6", ms=3, zorder=1)[
-                0
-            ]
+            legend[2, "measured"] = axes.plot(time, run.measured[name], ".", color="0.6", ms=3, zorder=1)[0]
     axes.set_title(axis_title(first._catalogue, name))
     axes.margins(x=0)
+    _hide_rounding(axes)
     for *_, run in shown:
         if name in run.limits:
             _shade(axes, run.limits[name], legend)
             break
+
+
+def _is_stepped(values: Array) -> bool:
+    """Whether the values mostly hold between changes. A ramp or a wave changes in row after row."""
+    changes = np.abs(np.diff(values, axis=0)).sum(axis=tuple(range(1, values.ndim))) > 0
+    return bool((changes[1:] & changes[:-1]).sum() <= 0.75 * changes.sum())
+
+
+def _tell_elements_apart(axes: Axes, lines: list[Any]) -> None:
+    """Colour the elements of a vector from dark to light, and name them, or the first and the last of many."""
+    for line, shade in zip(lines, np.linspace(0, 0.85, len(lines)), strict=True):
+        line.set_color(plt.get_cmap("viridis")(shade))
+    named = range(len(lines)) if len(lines) <= 5 else (0, len(lines) - 1)
+    axes.legend(
+        [lines[i] for i in named],
+        [f"[{i}]" for i in named],
+        loc="center left",
+        bbox_to_anchor=(1, 0.5),
+        fontsize="small",
+        handlelength=1,
+    )
+
+
+def _hide_rounding(axes: Axes) -> None:
+    """A variable at rest must look so, and not have the integrator's error magnified to fill the panel."""
+    bottom, top = axes.get_ylim()
+    if top - bottom < 1e-6 * abs(top):
+        axes.set_ylim(top - 0.01 * abs(top), top + 0.01 * abs(top))
 
 
 def _is_noisy(run: Run, name: str) -> bool:
@@ -112,18 +176,25 @@ def _is_noisy(run: Run, name: str) -> bool:
     return not np.allclose(run.measured[name], run[name], rtol=1e-9, atol=0)
 
 
-def _estimate(axes: Axes, run: Run, name: str, colour: str, legend: dict[tuple[int, str], Any]) -> None:
+def _estimate(axes: Axes, time: Array, run: Run, name: str, colour: str, legend: Legend) -> None:
     estimate = run.estimated[name]
-    legend[3, "estimate"] = axes.plot(run.time, estimate, ":", color=colour, zorder=3.5)[0]
-    if name in run.estimated_sigma and estimate.ndim == 1:
-        spread = 2 * run.estimated_sigma[name]
-        band = axes.fill_between(
-            run.time, estimate - spread, estimate + spread, color=colour, alpha=0.15, lw=0
+    rows = ~np.isnan(estimate).all(axis=tuple(range(1, estimate.ndim)))  # an estimator may skip samples
+    time, estimate = time[rows], estimate[rows]
+    legend[3, "estimate"] = axes.plot(time, estimate, ":", color=colour, zorder=3.5)[0]
+    if name in run.estimated_sigma and estimate.ndim == 1 and time.size:
+        spread = 2 * run.estimated_sigma[name][rows]
+        extent = axes.dataLim.frozen()
+        band = axes.fill_between(time, estimate - spread, estimate + spread, color=colour, alpha=0.15, lw=0)
+        # The wide doubt of the first few samples would flatten the rest, so the usual width sets the axis.
+        axes.dataLim.set(extent)
+        usual = np.minimum(spread, 2 * np.median(spread))
+        axes.update_datalim(
+            np.column_stack([np.tile(time, 2), np.append(estimate - usual, estimate + usual)])
         )
         legend[3, "two standard deviations"] = band
 
 
-def _shade(axes: Axes, pair: Any, legend: dict[tuple[int, str], Any]) -> None:
+def _shade(axes: Axes, pair: Any, legend: Legend) -> None:
     """Shade beyond each limit that is near enough to matter."""
     bottom, top = axes.get_ylim()
     reach = 2 * (top - bottom)

@@ -8,7 +8,7 @@ import numpy as np
 
 from controlsim.model import checks
 from controlsim.model.errors import DataError, ModelError
-from controlsim.model.types import Array, Limits, Values
+from controlsim.model.types import Array, Limits, Range, Values
 from controlsim.model.variables import COMPUTED, GIVEN, Catalogue
 from controlsim.results import metrics
 from controlsim.results.solution import Solution, UnknownName
@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, slots=True)
 class StepRecord:
     """How one step of a controller, an estimator or an optimiser went.
 
@@ -51,17 +51,19 @@ class Trends(Mapping[str, Array]):
         self._catalogue, self._columns, self._what = catalogue, dict(columns), what
 
     def __getitem__(self, name: str) -> Array:
-        if name in self._columns:
+        if isinstance(name, str) and name in self._columns:
             return self._columns[name]
         catalogue = self._catalogue
         if not catalogue.knows(name):
-            raise UnknownName(catalogue.unknown(name))
-        whole = catalogue.variable(name).name
-        element = catalogue.elements[catalogue.index(name)[0]]
+            raise UnknownName(
+                "Write run.time for the time." if str(name) == "time" else catalogue.unknown(name)
+            )
+        whole, place = catalogue.variable(name).name, catalogue.place(name)
         if whole in self._columns:
             return self._columns[whole][:, catalogue.index(name)[0] - catalogue.index(whole)[0]]
-        if whole != name and element in self._columns:
-            return self._columns[element]
+        for other, column in self._columns.items():  # "T[-1]" and "T[3]" may be one element
+            if catalogue.knows(other) and catalogue.place(other) == place:
+                return column
         raise UnknownName(
             f"The run has no {self._what} for {name!r}. {checks.suggestion(name, self._columns)}"
         )
@@ -117,6 +119,7 @@ class Run(Trends):
 
     def at(self, time: float) -> Solution:
         """The last row at or before `time`. It can be the `start=` of another run."""
+        self._require_rows()
         if not self.time[0] <= checks.number(time, "time") <= self.time[-1] + self._rounding:
             raise DataError(
                 f"The run goes from {self.time[0]:g} to {self.time[-1]:g}, so it has no t = {time:g}."
@@ -126,17 +129,16 @@ class Run(Trends):
     @property
     def final(self) -> Solution:
         """The last row."""
+        self._require_rows()
         return Solution(self._catalogue, self._points[-1])
 
     def iae(self, name: str, *, start: float | None = None, stop: float | None = None) -> float:
         """The integral of the absolute error from the setpoint, by the trapezoidal rule."""
-        time, values, setpoint = self._response(name, start, stop)
-        return float(np.trapezoid(np.abs(metrics.error(values, setpoint)), time))
+        return metrics.error_integral(*self._response(name, start, stop), power=1)
 
     def ise(self, name: str, *, start: float | None = None, stop: float | None = None) -> float:
         """The integral of the squared error from the setpoint, by the trapezoidal rule."""
-        time, values, setpoint = self._response(name, start, stop)
-        return float(np.trapezoid(metrics.error(values, setpoint) ** 2, time))
+        return metrics.error_integral(*self._response(name, start, stop), power=2)
 
     def overshoot(self, name: str, *, start: float | None = None, stop: float | None = None) -> float:
         """The worst overshoot of a setpoint step, in percent of the step. NaN if there is no step."""
@@ -163,19 +165,8 @@ class Run(Trends):
         """
         import pandas as pd
 
-        rows = []
-        for name, pair in checks.mapping(self.limits if limits is None else limits, "limits").items():
-            values = self._points[:, self._catalogue.index(name, "limits")]
-            low, high = checks.interval(pair, values.shape[1], f"limits[{name!r}]")
-            excess = np.maximum(low - values, values - high).max(axis=1)
-            sizes = np.abs([low, high])
-            excess = np.maximum(excess, -1e300)
-            beyond = excess - 1e-6 * sizes[np.isfinite(sizes)].max(initial=1e-3)
-            if beyond.max() > 0:
-                outside = metrics.time_above_zero(self.time, beyond)
-                rows.append((name, excess.max(), self.time[excess.argmax()], outside))
-            else:
-                rows.append((name, 0.0, np.nan, 0.0))
+        limits = checks.mapping(self.limits if limits is None else limits, "limits")
+        rows = [(name, *self._violation(name, pair)) for name, pair in limits.items()]
         return pd.DataFrame(rows, columns=["name", "worst", "when", "time_outside"]).set_index("name")
 
     @property
@@ -199,14 +190,11 @@ class Run(Trends):
                 for measure in (self.iae, self.ise, self.overshoot, self.settling_time):
                     found[f"{measure.__name__} {name}"] = measure(name)
         found |= {f"travel {name}": self.travel(name) for name in self._catalogue.names("input")}
-        for name, row in self.violations().iterrows():
-            found |= {
-                f"violation {name}": float(row["worst"]),
-                f"time_outside {name}": float(row["time_outside"]),
-            }
+        for name, pair in self.limits.items():
+            found[f"violation {name}"], _, found[f"time_outside {name}"] = self._violation(name, pair)
         if self.steps:
-            found["mean_solve_time"] = float(self.solve_times.mean())
-            found["worst_solve_time"] = float(self.solve_times.max())
+            seconds = self.solve_times
+            found |= {"mean_solve_time": float(seconds.mean()), "worst_solve_time": float(seconds.max())}
             found["fallback_steps"] = sum(step.fallback for step in self.steps)
             for status in ("infeasible", "failed"):
                 found[f"{status}_steps"] = sum(step.status == status for step in self.steps)
@@ -237,11 +225,16 @@ class Run(Trends):
         """Write `to_frame()` to a file, with `time` as the first column."""
         write_csv(self.to_frame(), path)
 
-    def plot(self, names: Sequence[str] | None = None, *, title: str = "") -> "Figure":
-        """Draw variables on a shared time axis: by default the controlled, limited and moving ones."""
+    def plot(
+        self, names: Sequence[str] | None = None, *, title: str = "", time_unit: str | None = None
+    ) -> "Figure":
+        """Draw variables on a shared time axis: by default the controlled, limited and moving ones.
+
+        `time_unit` is that of the axis, if not the model's: `"s"`, `"min"`, `"h"` or `"d"`.
+        """
         from controlsim.results.plots import plot_runs
 
-        return plot_runs({"": self}, names, title)
+        return plot_runs({"": self}, names, title, time_unit)
 
     def __repr__(self) -> str:
         span = (
@@ -264,7 +257,30 @@ class Run(Trends):
     def _rounding(self) -> float:
         return 1e-9 * float(self.time[-1] - self.time[0]) / self.time.size
 
+    def _require_rows(self) -> None:
+        if not self.time.size:
+            raise DataError("The run ended before its first row.")
+
+    def _violation(self, name: str, pair: Range) -> tuple[float, float, float]:
+        """The worst excess, its time, and the time outside."""
+        self._require_rows()
+        values = self._points[:, self._catalogue.index(name, "limits")]
+        low, high = checks.interval(pair, values.shape[1], f"limits[{name!r}]")
+        excess = np.maximum(low - values, values - high).max(axis=1).clip(-1e300)
+        sizes = np.abs([low, high])
+        beyond = excess - 1e-6 * sizes[np.isfinite(sizes)].max(initial=1e-3)
+        if beyond.max() <= 0:
+            return 0.0, np.nan, 0.0
+        held = self._catalogue.variable(name).kind == "input"
+        outside = (
+            np.diff(self.time) @ (beyond[:-1] > 0) if held else metrics.time_above_zero(self.time, beyond)
+        )
+        return float(excess.max()), float(self.time[excess.argmax()]), float(outside)
+
     def _rows(self, start: float | None, stop: float | None) -> slice:
+        self._require_rows()
+        start = None if start is None else checks.number(start, "start")
+        stop = None if stop is None else checks.number(stop, "stop")
         first = 0 if start is None else np.searchsorted(self.time, start - self._rounding)
         end = (
             self.time.size
@@ -276,13 +292,14 @@ class Run(Trends):
         return slice(first, end)
 
     def _response(self, name: str, start: float | None, stop: float | None) -> tuple[Array, Array, Array]:
-        self._catalogue.scalar(name, "A measure of error")
-        if name not in self.setpoints:
+        place = self._catalogue.scalar(name, "A measure of error")
+        element = self._catalogue.elements[place]
+        if element not in self.setpoints:
             raise ModelError(
                 f"{name!r} has no setpoint in this run, so it has no error. Give it one in setpoints=."
             )
         rows = self._rows(start, stop)
-        return self.time[rows], self[name][rows], self.setpoints[name][rows]
+        return self.time[rows], self._points[rows, place], self.setpoints[element][rows]
 
     def _elements(self, trends: Values) -> list[str]:
         return [self._catalogue.elements[i] for i in self._catalogue.indices(trends)]

@@ -38,6 +38,11 @@ class Solution(Mapping[str, Value]):
     def __len__(self) -> int:
         return len(self._catalogue.names(*COMPUTED, *GIVEN))
 
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Mapping):
+            return NotImplemented
+        return set(self) == set(other) and all(np.array_equal(self[name], other[name]) for name in self)
+
     def to_frame(self) -> "pd.DataFrame":
         """A row for each element of each variable, with its value, unit and kind."""
         import pandas as pd

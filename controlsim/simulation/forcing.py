@@ -1,14 +1,18 @@
 """What drives the plant between samples: signals and dead times, cut into smooth pieces for the integrator."""
 
+import math
 from bisect import bisect_right
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from itertools import repeat
+from typing import NamedTuple
 
 import numpy as np
 
 from controlsim.model import checks
 from controlsim.model.errors import DataError
 from controlsim.model.system import System
-from controlsim.model.types import Array, Indices, Values
+from controlsim.model.types import Array, Indices, Value, Values
 from controlsim.model.variables import GIVEN
 from controlsim.numerics.integrator import SIGNAL_DEGREE
 from controlsim.simulation.signals import Signal, as_signal
@@ -17,8 +21,31 @@ _TOLERANCE = 1e-8  # of a polynomial against its signal, in scaled units
 _MOST_PIECES = 20_000  # in one sample
 _NODES = (1 - np.cos(np.pi * (np.arange(SIGNAL_DEGREE + 1) + 0.5) / (SIGNAL_DEGREE + 1))) / 2  # Chebyshev
 _FIT = np.linalg.inv(np.vander(_NODES, increasing=True))
-_PROBES = np.linspace(0, 1, 18)
-_PROBE_POWERS = np.vander(_PROBES, SIGNAL_DEGREE + 1, increasing=True)
+# Where a polynomial is checked. A plain function may hide a pulse, so it is looked at more closely.
+_FEW_PROBES, _MANY_PROBES = np.linspace(0, 1, 9), np.linspace(0, 1, 65)
+
+
+class _Drive(NamedTuple):
+    """A signal, and the entries of the point that follow it."""
+
+    what: str
+    places: Indices
+    signal: Signal
+
+    def value(self, t: float) -> Value:
+        """A float, or an array with a number for each place."""
+        value = self.signal(t)
+        if isinstance(value, float) and math.isfinite(value):
+            return value
+        return checks.vector(value, self.places.size, f"At t = {t:g}, {self.what}", error=DataError)
+
+    def over(self, times: Array) -> Array:
+        """A row of values for each time."""
+        with suppress(TypeError, ValueError):
+            values = self.signal._over(times)
+            if values.shape[1] == self.places.size and np.isfinite(values).all():
+                return values
+        return np.array([np.broadcast_to(self.value(t), self.places.size) for t in times.tolist()])
 
 
 class _Delayed(Signal):
@@ -27,12 +54,15 @@ class _Delayed(Signal):
     def __init__(
         self, delay: float, first: float, source: tuple[Signal, int] | None, rounding: float
     ) -> None:
-        self._delay, self._source, self._rounding = delay, source, rounding
+        self._delay, self._source, self._rounding = max(delay, rounding), source, rounding
         self._times, self._values = [-np.inf], [first]
         self.piecewise_constant = source is None or source[0].piecewise_constant
+        self._announces_breaks = source is None or source[0]._announces_breaks
 
     def note(self, t: float, value: float) -> None:
         if self._source is None and value != self._values[-1]:
+            past = bisect_right(self._times, t) - 1
+            del self._times[1:past], self._values[1:past]
             self._times.append(t + self._delay)
             self._values.append(value)
 
@@ -40,7 +70,7 @@ class _Delayed(Signal):
         if self._source is None or t + self._rounding < self._delay:
             return self._values[bisect_right(self._times, t + self._rounding) - 1]
         signal, element = self._source
-        value = np.ravel(signal(t - self._delay + signal.piecewise_constant * self._rounding))
+        value = np.ravel(signal(max(t - self._delay, 0.0) + signal.piecewise_constant * self._rounding))
         return float(value[element % value.size])
 
     def breaks(self, start: float, stop: float) -> Array:
@@ -54,7 +84,8 @@ class _Delayed(Signal):
 class Forcing:
     """The given variables of a simulation that change by themselves.
 
-    Building it writes the constants of `values`, and each signal's first value, into `point`.
+    Building it writes the constants of `values`, and each signal's first value, into `point`. Times that
+    differ by less than `rounding` count as one.
 
     Attributes:
         signals: The user's signals by name, constants included.
@@ -62,12 +93,12 @@ class Forcing:
         driven: The places of the variables that follow a function of time.
     """
 
-    def __init__(self, system: System, values: Values, point: Array, dt: float) -> None:
+    def __init__(self, system: System, values: Values, point: Array, rounding: float) -> None:
         catalogue = system.catalogue
-        self._scale, self._rounding = system.scale, 1e-10 * dt
+        self._scale, self._rounding = system.scale, rounding
         self._inputs = catalogue.span("input")
         self.signals: dict[str, Signal] = {}
-        self._drives: list[tuple[str, Indices, Signal]] = []
+        self._drives: list[_Drive] = []
         for name, value in values.items():
             what = f"values[{name!r}]"
             if not callable(value) and not hasattr(value, "dropna"):
@@ -76,7 +107,7 @@ class Forcing:
                 continue
             index = catalogue.index(name, "A signal in values", GIVEN)
             self.signals[name] = signal = as_signal(value, what)
-            self._drives.append((what, index, signal))
+            self._drives.append(_Drive(what, index, signal))
         self.driven = catalogue.indices(self.signals)
         sources = {int(i): (signal, j) for _, index, signal in self._drives for j, i in enumerate(index)}
         before = point.copy()  # a signal that starts off the starting value is a step at time zero
@@ -86,10 +117,11 @@ class Forcing:
             for _, source, delay in system.delays
         ]
         for (place, source, _), (_, delayed) in zip(system.delays, self._delays, strict=True):
-            self._drives.append((catalogue.elements[place], np.array([place]), delayed))
+            self._drives.append(_Drive(catalogue.elements[place], np.array([place]), delayed))
             point[place] = before[source]
-        self._smooth = [drive for drive in self._drives if not drive[2].piecewise_constant]
+        self._smooth = [drive for drive in self._drives if not drive.signal.piecewise_constant]
         self.varying = np.concatenate([np.empty(0, np.intp), *(index for _, index, _ in self._smooth)])
+        self._probes = _FEW_PROBES if all(d.signal._announces_breaks for d in self._smooth) else _MANY_PROBES
 
     def apply(self, t: float, point: Array, inputs: bool | None = None) -> bool:
         """Write the values from `t` on into `point`, and say whether any has changed.
@@ -97,12 +129,14 @@ class Forcing:
         `inputs` picks the inputs alone, or all but them: at a sample, they move after the readings are taken.
         """
         changed = False
-        for what, index, signal in self._drives:
-            if inputs is not None and inputs != (self._inputs.start <= index[0] < self._inputs.stop):
+        for drive in self._drives:
+            places = drive.places
+            first = places.item(0)
+            if inputs is not None and inputs != (self._inputs.start <= first < self._inputs.stop):
                 continue
-            value = _value(what, index, signal, t + signal.piecewise_constant * self._rounding)
-            if (point[index] != value).any():
-                point[index], changed = value, True
+            value = drive.value(t + drive.signal.piecewise_constant * self._rounding)
+            if point[first] != value if places.size == 1 else (point[places] != value).any():
+                point[places], changed = value, True
         return changed
 
     def note_moves(self, t: float, point: Array) -> None:
@@ -114,48 +148,55 @@ class Forcing:
         self, start: float, stop: float, cuts: Sequence[float] = ()
     ) -> Iterator[tuple[float, float, Array | None]]:
         """Spans that cover `start` to `stop` and end at each of `cuts`, with the polynomials of `varying`."""
-        breaks = sorted(
-            {*cuts, *(t for *_, signal in self._drives for t in signal.breaks(start, stop).tolist())}
-        )
         edges = [start]
-        for t in breaks:
-            if edges[-1] + 10 * self._rounding < t < stop - 10 * self._rounding:
+        for t in sorted([*cuts, *(t for d in self._drives for t in d.signal.breaks(start, stop).tolist())]):
+            # `apply` looks further ahead than this, so it sees the jumps that get no edge.
+            if edges[-1] + self._rounding / 2 < t < stop - self._rounding / 2:
                 edges.append(t)
+        if not self._smooth:
+            return zip(edges, [*edges[1:], stop], repeat(None))
+        return self._fitted(edges, stop)
+
+    def _fitted(self, edges: list[float], stop: float) -> Iterator[tuple[float, float, Array]]:
+        """Halve each span until polynomials follow the signals."""
         pending = list(zip(edges, [*edges[1:], stop], strict=True))[::-1]
         most = len(pending) + _MOST_PIECES
         for _ in range(most):
             first, last = pending.pop()
-            polynomials, error = self._fit(first, last) if self._smooth else (None, 0.0)
-            if polynomials is None or error <= _TOLERANCE:
+            polynomials, error = self._fit(first, last)
+            if error <= _TOLERANCE:
                 yield first, last, polynomials
             elif last - first > 100 * self._rounding:
+                self._require_repeatable(first, last)
                 pending += [((first + last) / 2, last), (first, (first + last) / 2)]
             else:  # a jump that a plain function did not announce, now cornered
-                polynomials[:, 0], polynomials[:, 1:] = self._sample(np.array([first]))[0], 0.0
+                polynomials[:, 0], polynomials[:, 1:] = self._sample(np.array([(first + last) / 2]))[0], 0.0
                 yield first, last, polynomials
             if not pending:
                 return
         names = ", ".join(what for what, *_ in self._smooth)
         raise DataError(
-            f"One of {names} is too rough to follow after t = {start:g}. A function of time must give the same "
-            "value each time that it is called: for random values use cs.prbs or cs.table."
+            f"After t = {edges[0]:g}, {names} cannot be followed in {_MOST_PIECES:,} smooth pieces a sample. "
+            "Use a shorter dt, or cs.table."
         )
 
+    def _require_repeatable(self, first: float, last: float) -> None:
+        times = first + (last - first) * _NODES
+        for drive in self._smooth:
+            if not np.allclose(drive.over(times), drive.over(times), rtol=1e-9, atol=0):
+                raise DataError(
+                    f"After t = {first:g}, {drive.what} gives different values for the same time. "
+                    "For random values use cs.prbs or cs.table."
+                )
+
     def _fit(self, first: float, last: float) -> tuple[Array, float]:
-        polynomials = _FIT @ self._sample(first + (last - first) * _NODES)
-        inset = min(2 * self._rounding, (last - first) / 4)  # keeps clear of a jump at either end
-        probes = self._sample(np.clip(first + (last - first) * _PROBES, first + inset, last - inset))
-        error = np.abs(_PROBE_POWERS @ polynomials - probes) / (self._scale[self.varying] + np.abs(probes))
+        inset = min(2 * self._rounding / (last - first), 0.25)  # keeps clear of a jump at either end
+        probes = self._probes.clip(inset, 1 - inset)
+        values = self._sample(first + (last - first) * np.concatenate([_NODES, probes]))
+        polynomials, found = _FIT @ values[: _NODES.size], values[_NODES.size :]
+        fitted = probes[:, None] ** np.arange(_NODES.size) @ polynomials
+        error = np.abs(fitted - found) / (self._scale[self.varying] + np.abs(found))
         return polynomials.T.copy(), float(error.max())
 
     def _sample(self, times: Array) -> Array:
-        return np.array(
-            [np.concatenate([_value(*drive, t) for drive in self._smooth]) for t in times.tolist()]
-        )
-
-
-def _value(what: str, index: Indices, signal: Signal, t: float) -> Array:
-    value = signal(t)
-    if isinstance(value, float) and value - value == 0:  # finite, by the quickest test
-        return np.full(index.size, value)
-    return checks.vector(value, index.size, f"At t = {t:g}, {what}", error=DataError)
+        return np.concatenate([drive.over(times) for drive in self._smooth], axis=1)

@@ -15,23 +15,24 @@ from controlsim.model.types import Array, Value
 class Instruments:
     """Takes the readings of a run, and keeps them in `readings`."""
 
-    def __init__(self, system: System, time: Array, first: Array, noise: Any, seed: int) -> None:
+    def __init__(
+        self, system: System, time: Array, first: Array, noise: Any, seed: int, rounding: float
+    ) -> None:
         catalogue, self._time = system.catalogue, time
-        self._rounding = 1e-9 * (time[1] - time[0])
+        self._rounding = 10 * rounding  # wider than that of the pieces, so that no cut falls between the two
         self._places = {name: catalogue.place(name) for name in system.sensors}
         self._inputs = {name: catalogue.place(name) for name in catalogue.names("input")}
+        # Each holds its noise until the value is added.
         self.readings = {
-            name: np.full(time.shape + first[place].shape, np.nan) for name, place in self._places.items()
+            name: np.zeros(time.shape + first[place].shape) for name, place in self._places.items()
         }
-        # Each sensor has its own stream, so that adding one does not change the others' noise.
-        self._noise = {
-            name: np.random.default_rng([seed, zlib.crc32(name.encode())]).normal(
-                size=self.readings[name].shape
-            )
-            * sigma
-            for name, sigma in _sigmas(system, noise).items()
-            if sigma.any()
-        }
+        for name, sigma in _sigmas(system, noise).items():
+            if sigma.any():
+                # Each sensor has its own stream, so that adding one does not change the others' noise.
+                np.random.default_rng([seed, zlib.crc32(name.encode())]).standard_normal(
+                    out=self.readings[name]
+                )
+                self.readings[name] *= sigma
         self._due = {
             name: np.diff(np.floor((time + self._rounding) / sensor.period), prepend=-1) > 0
             for name, sensor in system.sensors.items()
@@ -44,7 +45,9 @@ class Instruments:
         self._next = {
             name: int(time.searchsorted(d + self._rounding, "right")) for name, d in self._delays.items()
         }
-        self._queues = {name: deque([first[self._places[name]].copy()] * k) for name, k in self._next.items()}
+        self._queues = {
+            name: deque([_taken(first, self._places[name])] * k) for name, k in self._next.items()
+        }
 
     def cuts(self, stop: float) -> list[float]:
         """The times up to `stop` at which a late sensor takes its sample."""
@@ -62,19 +65,25 @@ class Instruments:
                 self._next[name] < self._time.size
                 and self._time[self._next[name]] - delay <= t + self._rounding
             ):
-                self._queues[name].append(point[self._places[name]].copy())
+                self._queues[name].append(_taken(point, self._places[name]))
                 self._next[name] += 1
 
     def read(self, k: int, point: Array) -> dict[str, Value]:
         """What a controller knows at sample `k`: the inputs, and the readings that have arrived."""
-        measured = {name: point[place] for name, place in self._inputs.items()}
+        measured = {name: _taken(point, place) for name, place in self._inputs.items()}
         for name, place in self._places.items():
-            value = self._queues[name].popleft() if name in self._queues else point[place]
-            if name not in self._due or self._due[name][k]:
-                if name in self._noise:
-                    value = value + self._noise[name][k]
-                measured[name] = self.readings[name][k] = value
-        return {name: value.copy() if value.ndim else float(value) for name, value in measured.items()}
+            value = self._queues[name].popleft() if name in self._queues else _taken(point, place)
+            readings = self.readings[name]
+            if name in self._due and not self._due[name][k]:
+                readings[k] = np.nan
+            else:
+                measured[name] = readings[k] = value + _taken(readings, k)
+        return measured
+
+
+def _taken(array: Array, place: int | slice) -> Value:
+    """A float, or a new array."""
+    return array.item(place) if type(place) is int and array.ndim == 1 else array[place].copy()
 
 
 def _sigmas(system: System, noise: Any) -> dict[str, Array]:
@@ -82,7 +91,7 @@ def _sigmas(system: System, noise: Any) -> dict[str, Array]:
     if noise is None or noise is False:
         return {}
     if not hasattr(noise, "keys"):
-        factor = 1.0 if noise is True else checks.not_negative(noise, "noise")
+        factor = float(noise) if isinstance(noise, bool | np.bool_) else checks.not_negative(noise, "noise")
         if factor and not any(sensor.sigma.any() for sensor in system.sensors.values()):
             raise ModelError(
                 "Noise was asked for, but no sensor has a sigma. Declare sensor(name, sigma=...), "

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from controlsim.model import checks
+from controlsim.model import checks, diagnosis
 from controlsim.model.errors import ControlSimError, ModelError, SolveError, warn
 from controlsim.model.model import Model
 from controlsim.model.system import System, system_of
@@ -51,17 +51,31 @@ def simulate(
 
     Raises:
         SolveError: If the plant blows up. The error's `run` holds the rows up to then.
+
+    Example:
+        >>> import controlsim as cs
+        >>> m = cs.Model("lag")
+        >>> x, u = m.state("x", 0.0), m.input("u", 0.0)
+        >>> m.derivative(x, u - x)
+        >>> run = cs.simulate(m, duration=3, dt=1, values={"u": cs.steps({0: 0.0, 1: 1.0})})
+        >>> run["x"].round(3).tolist()
+        [0.0, 0.0, 0.632, 0.865]
     """
     system = system_of(model)
-    time = _sample_times(system, checks.positive(duration, "duration"), checks.positive(dt, "dt"))
-    start = checks.mapping(start, "start")
+    duration, dt = checks.positive(duration, "duration"), checks.positive(dt, "dt")
+    time = _sample_times(system, duration, dt)
+    rounding = max(1e-10 * min(dt, duration), 2e-13 * duration)  # times closer than this count as one
+    if not 1e-14 <= checks.number(tolerance, "tolerance") <= 1e-2:
+        raise ModelError(f"tolerance must be from 1e-14 to 0.01, not {tolerance:g}.")
     point = system.start(start)
-    forcing = Forcing(system, checks.mapping(values, "values"), point, dt)
+    start = checks.mapping(start, "start")
+    _warn_of_passed_over(system, start)
+    forcing = Forcing(system, checks.mapping(values, "values"), point, rounding)
     _require_inputs_in_range(system, 0.0, point)
-    integrator = Integrator(system, forcing.varying.tolist(), checks.positive(tolerance, "tolerance"))
+    integrator = Integrator(system, forcing.varying.tolist(), float(tolerance))
     integrator.start(0.0, point)
     panel = Panel(model, controller, checks.mapping(setpoints, "setpoints"), time, dt, forcing)
-    instruments = Instruments(system, time, point, noise, checks.count(seed, "seed", least=0))
+    instruments = Instruments(system, time, point, noise, checks.count(seed, "seed", least=0), rounding)
     panel.reset(start, point)
 
     before, points, rows = point.copy(), np.empty((time.size, point.size)), 0
@@ -86,12 +100,13 @@ def simulate(
         )
 
     try:
-        for k, t in enumerate(time.tolist()):
+        for k in range(time.size):
+            t = time.item(k)
             if k:
-                _advance(float(time[k - 1]), t, point, forcing, integrator, instruments)
+                _advance(time.item(k - 1), t, point, forcing, integrator, instruments)
             measured = instruments.read(k, point)
             stepped = forcing.apply(t, point, inputs=True)
-            if forcing.driven.size:
+            if stepped:
                 _require_inputs_in_range(system, t, point)
             if panel.act(k, measured, point) or stepped:
                 integrator.complete(t, point)
@@ -145,11 +160,24 @@ def _require_inputs_in_range(system: System, t: float, point: Array) -> None:
         )
 
 
+def _warn_of_passed_over(system: System, start: Values) -> None:
+    """A whole solution may bring another model's parameters. In a few values picked by hand, one is a slip."""
+    catalogue = system.catalogue
+    parameters = [name for name in start if catalogue.variable(name).kind == "parameter"]
+    if parameters and not all(name in start for name in catalogue.names("state", "input")):
+        warn(f"start passes over the parameter {checks.listing(parameters)}. Give it in values= instead.")
+
+
 def _warn_of_doubtful_values(system: System, time: Array, points: Array) -> None:
     catalogue, slack = system.catalogue, 1e-6 * system.scale
-    doubtful = ~((points >= catalogue.lower - slack) & (points <= catalogue.upper + slack))
-    if doubtful.any():
-        k, i = np.argwhere(doubtful)[0]
+    low, high = np.nan_to_num(catalogue.lower - slack), np.nan_to_num(catalogue.upper + slack)  # now finite
+    columns = np.flatnonzero(~((points.min(axis=0) >= low) & (points.max(axis=0) <= high)))
+    if not columns.size:
+        return
+    k, i = min((int(((points[:, i] >= low[i]) & (points[:, i] <= high[i])).argmin()), i) for i in columns)
+    if not np.isfinite(points[k, i]):
+        warn(f"At t = {time[k]:g}, {diagnosis.non_finite(system, time[k], points[k])}.")
+    else:
         warn(
             f"At t = {time[k]:g}, {catalogue.elements[i]!r} is {points[k, i]:g}, outside the range "
             f"({catalogue.lower[i]:g}, {catalogue.upper[i]:g}) in which the model {system.name!r} means something."

@@ -1,22 +1,40 @@
 """The blocks of a closed loop, run in order, and what they have decided."""
 
-import copy
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from time import perf_counter
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 
-from controlsim.control.block import Block
+from controlsim.control.block import Block, Role
 from controlsim.model import checks
 from controlsim.model.errors import DataError, ModelError
 from controlsim.model.model import Model
 from controlsim.model.system import system_of
 from controlsim.model.types import Array, Limits, Value, Values
 from controlsim.results.run import StepRecord
+from controlsim.results.solution import UnknownName
 from controlsim.simulation.forcing import Forcing
 from controlsim.simulation.signals import as_signal
+
+_STEP_ARGUMENTS = ("t", "measured", "setpoints")
+
+
+class _Readings(dict[str, Value]):
+    """What a block is shown. A name that is not there gets more than a bare KeyError."""
+
+    def __missing__(self, name: str) -> Value:
+        raise UnknownName(
+            f"There is no reading of {name!r}. {checks.suggestion(name, self)} "
+            "Only inputs and sensors are read, and a sensor with a period only when it is due."
+        )
+
+
+class _Setpoints(dict[str, Value]):
+    def __missing__(self, name: str) -> Value:
+        raise UnknownName(f"There is no setpoint of {name!r}. Give it to simulate in setpoints=.")
 
 
 class _Adapter(Block):
@@ -29,6 +47,7 @@ class _Adapter(Block):
                 f"A controller needs a method step(t, measured, setpoints), or must be such a function. "
                 f"{controller!r} is neither."
             )
+        checks.arguments(self._step, _STEP_ARGUMENTS, "A controller")
         self._controller = controller
 
     def step(self, t: float, measured: Values, setpoints: Values) -> Values:
@@ -115,7 +134,7 @@ class Panel:
 
     def _setpoint(self, name: str, t: float) -> Value:
         value = self._signals[name](t)
-        if type(value) is float and value - value == 0 and self._sizes[name] == 1:
+        if type(value) is float and math.isfinite(value) and self._sizes[name] == 1:
             return value
         array = checks.vector(
             value, self._sizes[name], f"At t = {t:g}, the setpoint of {name!r}", error=DataError
@@ -123,37 +142,41 @@ class Panel:
         return array if array.size > 1 else float(array[0])
 
     def _step(self, block: Block, t: float, measured: Values, setpoints: Values) -> Values:
-        shown = dict(setpoints)
+        shown = _Setpoints(setpoints)
         for name in block._previewed():
             signal = self._signals.get(name) or self._forcing.signals.get(name)
             if signal is not None and name not in self._sent:
                 shown[name] = signal
         began = perf_counter()
-        result = block.step(t, copy.copy(measured), shown)
+        result = block.step(t, _Readings(measured), shown)
         seconds = perf_counter() - began
-        record = block.last_step or StepRecord(
-            t, "controller" if isinstance(block, _Adapter) else type(block).__name__
-        )
-        self.steps.append(replace(record, time=t, seconds=seconds))
-        if not isinstance(result, Mapping):
+        if block.last_step is None:
+            name = "controller" if type(block) is _Adapter else type(block).__name__
+            self.steps.append(StepRecord(t, name, seconds=seconds))
+        else:
+            self.steps.append(replace(block.last_step, time=t, seconds=seconds))
+        if type(result) is not dict and not isinstance(result, Mapping):
             raise ModelError(
                 f"A controller's step must return a mapping such as {{'name': value}}, not {result!r}."
             )
         return result
 
     def _move(self, block: Block, t: float, moves: Values, point: Array) -> bool:
-        catalogue, before = self._catalogue, point.copy()
+        catalogue, moved = self._catalogue, False
         for name, value in moves.items():
             place = self._places.get((id(block), name))
             if place is None:
                 place = self._places[id(block), name] = self._claim(block, name)
-            if type(value) is not float or value - value != 0:
+            if isinstance(place, int) and isinstance(value, float) and math.isfinite(value):
+                value = min(max(value, catalogue.lower.item(place)), catalogue.upper.item(place))
+                moved |= value != point.item(place)
+            else:
                 what = f"At t = {t:g}, the controller's move of {name!r}"
-                value = checks.vector(value, point[place].size, what, error=DataError).reshape(
-                    point[place].shape
-                )
-            point[place] = np.minimum(np.maximum(value, catalogue.lower[place]), catalogue.upper[place])
-        return bool((point != before).any())
+                value = checks.vector(value, point[place].size, what, error=DataError)
+                value = value.clip(catalogue.lower[place], catalogue.upper[place]).reshape(point[place].shape)
+                moved |= (value != point[place]).any()
+            point[place] = value
+        return bool(moved)
 
     def _claim(self, block: Block, name: str) -> int | slice:
         for i in self._catalogue.index(name, "The controller's move", ["input"]).tolist():
@@ -184,7 +207,17 @@ def as_blocks(controller: Any) -> list[Block]:
     )
     if len({id(block) for block in listed}) < len(listed):
         raise ModelError("The same controller stands twice in the list.")
-    return [block if isinstance(block, Block) else _Adapter(block) for block in listed]
+    return [_checked(block) if isinstance(block, Block) else _Adapter(block) for block in listed]
+
+
+def _checked(block: Block) -> Block:
+    name = type(block).__name__
+    checks.choice(block.role, get_args(Role), f"The role of {name}")
+    if type(block).step is Block.step and "step" not in vars(block):
+        raise ModelError(f"{name} needs a method step(self, t, measured, setpoints).")
+    if block.dt is not None:
+        checks.positive(block.dt, f"The dt of {name}")
+    return block
 
 
 def _samples_between(block: Block, dt: float) -> int:

@@ -4,9 +4,10 @@ import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import casadi as ca
 import numpy as np
 
-from controlsim.model import checks
+from controlsim.model import checks, guards
 from controlsim.model.errors import ModelError
 from controlsim.model.types import Array, Value
 
@@ -14,13 +15,20 @@ _NEVER = np.empty(0)
 
 
 class Signal:
-    """A function of time that knows where it jumps or bends. Signals add, and multiply by numbers.
+    """A function of time that knows where it jumps or bends. Signals add and multiply.
 
     Make one with `steps`, `ramps`, `sine`, `prbs` or `table`. Wherever a signal is taken, so is a number or a
     plain function of time.
+
+    Example:
+        >>> import controlsim as cs
+        >>> feed = cs.steps({0: 1.0, 10: 2.0}) + cs.ramps({0: 0.0, 20: 1.0})
+        >>> feed(10), feed([0, 5, 20]).tolist()
+        (2.5, [1.0, 1.25, 3.0])
     """
 
     piecewise_constant = False
+    _announces_breaks = False  # if not, the simulator searches it for jumps
     __array_ufunc__ = None  # so that a NumPy number times a signal is a signal
 
     def __call__(self, t: float) -> Value:
@@ -31,11 +39,20 @@ class Signal:
         """The times from `start` to `stop` at which the signal jumps or bends."""
         return _NEVER
 
+    def _over(self, times: Array) -> Array:
+        """A row of values for each time."""
+        return np.array([self(t) for t in times.tolist()], dtype=float).reshape(times.size, -1)
+
     def __add__(self, other: Any) -> "Signal":
         return _Combined(np.add, self, as_signal(other, "A term of a signal"))
 
     def __mul__(self, other: Any) -> "Signal":
         return _Combined(np.multiply, self, as_signal(other, "A factor of a signal"))
+
+    def __truediv__(self, divisor: float) -> "Signal":
+        if checks.number(divisor, "The divisor of a signal") == 0:
+            raise ModelError("A signal cannot be divided by zero.")
+        return self * (1 / divisor)
 
     def __neg__(self) -> "Signal":
         return self * -1.0
@@ -50,7 +67,26 @@ class Signal:
     __rmul__ = __mul__
 
 
-class _Table(Signal):
+class _BuiltIn(Signal):
+    """A signal that also takes many times at once, as for a plot."""
+
+    _announces_breaks = True
+
+    def __call__(self, t: Any) -> Value:
+        if isinstance(t, float):
+            return self._at(t)
+        if isinstance(t, ca.SX):
+            raise ModelError(guards.SIGNAL_IN_EQUATION)
+        if np.ndim(t) == 0:
+            return self._at(float(t))
+        values = self._over(checks.vector(t, None, "The time of a signal"))
+        return values[:, 0] if values.shape[1] == 1 else values
+
+    def _at(self, t: float) -> Value:
+        raise NotImplementedError
+
+
+class _Table(_BuiltIn):
     def __init__(self, times: Any, values: Any, hold: bool, what: str) -> None:
         self._times = checks.vector(times, None, f"A time of {what}")
         try:
@@ -69,10 +105,25 @@ class _Table(Signal):
             )
         self.piecewise_constant = hold
 
-    def __call__(self, t: float) -> Value:
+    def __repr__(self) -> str:
+        points = [f"{t:g}: {v.tolist()}" for t, v in zip(self._times[:6], self._values, strict=False)]
+        rest = ", ..." if self._times.size > 6 else ""
+        return f"{'steps' if self.piecewise_constant else 'ramps'}({{{', '.join(points)}{rest}}})"
+
+    def _over(self, times: Array) -> Array:
+        values = self._values.reshape(self._times.size, -1)
+        if self.piecewise_constant:
+            held: Array = values.take(
+                self._times.searchsorted(_reached(times), "right") - 1, axis=0, mode="clip"
+            )
+            return held
+        first, last = self._times.searchsorted([times.min(), times.max()])
+        near = slice(max(first - 1, 0), last + 1)  # np.interp takes time in proportion to the table
+        return np.column_stack([np.interp(times, self._times[near], column) for column in values[near].T])
+
+    def _at(self, t: float) -> Value:
         times, values = self._times, self._values
-        # 3 * 0.1 must count as having reached a step at 0.3, and so must 0.7 - 0.4.
-        i = int(times.searchsorted(t + 1e-13 * abs(t), side="right")) - 1
+        i = int(times.searchsorted(_reached(t), "right")) - 1
         value = values[max(i, 0)]
         if not self.piecewise_constant and 0 <= i < times.size - 1:
             value = value + (values[i + 1] - value) * (t - times[i]) / (times[i + 1] - times[i])
@@ -82,11 +133,19 @@ class _Table(Signal):
         return self._times[self._times.searchsorted(start) : self._times.searchsorted(stop, side="right")]
 
 
-class _Sine(Signal):
+class _Sine(_BuiltIn):
     def __init__(self, mean: float, amplitude: float, period: float, start: float) -> None:
         self._mean, self._amplitude, self._period, self._start = mean, amplitude, period, start
 
-    def __call__(self, t: float) -> Value:
+    def __repr__(self) -> str:
+        wave = f"mean={self._mean:g}, amplitude={self._amplitude:g}, period={self._period:g}"
+        return f"sine({wave}, start={self._start:g})"
+
+    def _over(self, times: Array) -> Array:
+        angles = 2 * np.pi * np.maximum(times[:, None] - self._start, 0.0) / self._period
+        return self._mean + self._amplitude * np.sin(angles)
+
+    def _at(self, t: float) -> Value:
         return self._mean + self._amplitude * math.sin(2 * math.pi * max(t - self._start, 0.0) / self._period)
 
     def breaks(self, start: float, stop: float) -> Array:
@@ -95,14 +154,19 @@ class _Sine(Signal):
         return _ticks(self._start, self._period / 2, first, last)
 
 
-class _Binary(Signal):
+class _Binary(_BuiltIn):
     piecewise_constant = True
 
     def __init__(self, levels: Array, interval: float) -> None:
         self._levels, self._interval = levels, interval
 
-    def __call__(self, t: float) -> Value:
-        return float(self._levels[max(math.floor(t / self._interval + 1e-10), 0) % self._levels.size])
+    def __repr__(self) -> str:
+        return (
+            f"<PRBS between {self._levels.min():g} and {self._levels.max():g}, interval {self._interval:g}>"
+        )
+
+    def _at(self, t: float) -> Value:
+        return float(self._levels[max(math.floor(_reached(t) / self._interval), 0) % self._levels.size])
 
     def breaks(self, start: float, stop: float) -> Array:
         return _ticks(0.0, self._interval, start / self._interval, stop / self._interval)
@@ -113,6 +177,10 @@ class _Function(Signal):
         self._function = function
         if hasattr(function, "breaks"):  # a signal in all but name, such as a plan's
             self.piecewise_constant = bool(getattr(function, "piecewise_constant", False))
+            self._announces_breaks = True
+
+    def __repr__(self) -> str:
+        return repr(self._function)
 
     def breaks(self, start: float, stop: float) -> Array:
         known = getattr(self._function, "breaks", None)
@@ -122,16 +190,30 @@ class _Function(Signal):
         return self._function(t)
 
 
-class _Combined(Signal):
+class _Combined(_BuiltIn):
     def __init__(self, operation: Callable[[Value, Value], Value], left: Signal, right: Signal) -> None:
         self._operation, self._left, self._right = operation, left, right
         self.piecewise_constant = left.piecewise_constant and right.piecewise_constant
+        self._announces_breaks = left._announces_breaks and right._announces_breaks
 
-    def __call__(self, t: float) -> Value:
-        return self._operation(self._left(t), self._right(t))
+    def __repr__(self) -> str:
+        return f"({self._left!r} {'+' if self._operation is np.add else '*'} {self._right!r})"
+
+    def _over(self, times: Array) -> Array:
+        values: Array = self._operation(self._left._over(times), self._right._over(times))
+        return values
+
+    def _at(self, t: float) -> Value:
+        value = self._operation(self._left(t), self._right(t))
+        return value if value.ndim else float(value)
 
     def breaks(self, start: float, stop: float) -> Array:
         return np.union1d(self._left.breaks(start, stop), self._right.breaks(start, stop))
+
+
+def _reached(t: Value) -> Value:
+    """A hair past `t`: 3 * 0.1 must count as having reached a step at 0.3, and so must 0.7 - 0.4."""
+    return t + 1e-13 * abs(t)
 
 
 def _ticks(origin: float, interval: float, first: float, last: float) -> Array:
@@ -184,7 +266,10 @@ def as_signal(value: Any, what: str) -> Signal:
     """A signal from a signal, a function of time, a pandas Series indexed by time, or a constant."""
     if isinstance(value, Signal):
         return value
+    if isinstance(value, ca.SX):
+        raise ModelError(guards.SIGNAL_IN_EQUATION)
     if callable(value):
+        checks.arguments(value, ("t",), f"The function in {what}")
         return _Function(value)
     if isinstance(value, Mapping):
         raise ModelError(f"{what} is a mapping. Wrap it in cs.steps(...) or cs.ramps(...).")
