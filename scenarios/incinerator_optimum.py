@@ -2,8 +2,8 @@
 
 Manca's initial point breaks three limits. The optimiser first moves what he moved (the waste, the rollers and
 the reheat methane, with the ammonia to match), and then every input. Steam is capped and waste pays a fee, so the
-best plant is a wasteful one: with a free hand it runs the rollers fast and the air high, to take in more waste
-for the same steam.
+best plant is a wasteful one: with a free hand it leaves more unburnt and runs the air high, to take in more
+waste for the same steam.
 
 Two other questions follow: what cleaner air costs, and how much sewage sludge to blend into the waste.
 """

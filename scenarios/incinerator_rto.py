@@ -28,6 +28,8 @@ TRUST_REGION = {"primary_air": 1000.0, "afterburner_air": 1000.0}
 def run(
     *, hours: float = 24.0, period: float = 30.0, spread: float = 1.0, wetting: float = 7.0, seed: int = 3
 ) -> cs.Report:
+    if 60 * hours < max(period, 30):
+        raise cs.ModelError("hours must cover at least half an hour, and one period (min) of the RTO.")
     model, plant, duration = shared.operating_plant(), shared.operating_plant(mismatch=0.1), 60 * hours
     waste = {
         "heating_value": shared.wandering(Waste.heating_value, spread, 180, duration, seed),
@@ -99,7 +101,9 @@ def run(
         caption="The best steady states are those for the true waste, with the same back-off.",
     )
     report.add_table("Minutes outside each limit", outside.round(1))
-    report.add_table("Cycles", rto.cycles.to_frame()[["decision", "reason", "profit (optimum)", "active"]])
+    report.add_table(
+        "Cycles", rto.cycles.to_frame().filter(["decision", "reason", "profit (optimum)", "active"])
+    )
     report.add_runs(runs)
     report.add_results({f"{name}: profit (EUR/h)": profit for name, profit in profits.items()})
     report.add_results(

@@ -81,7 +81,7 @@ def run(*, heating_value: float = 0.5, moisture: float = 2.0, supply: float = 55
             "loss with every limit held (EUR/h)": round(all_held["loss"][0], 6) + 0.0,
             "most valuable loop": loops["cost (EUR/h)"].idxmax(),
             "its value (EUR/h)": loops["cost (EUR/h)"].max(),
-            "best pair when waste is short": ranking.index[0],
+            "best pair when waste is short": ranking.index[0] if ranking["feasible"].any() else "none",
             "its loss (EUR/h)": ranking["loss"].iloc[0],
             "pairs that cannot keep the limits": int((~ranking["feasible"]).sum()),
         }

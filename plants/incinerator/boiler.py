@@ -101,7 +101,7 @@ def _latent_heat(temperature: cs.Expression) -> cs.Expression:
 def _radiant_duty(
     flue: Gas, inlet: cs.Expression, boiling: cs.Expression, area: cs.Expression
 ) -> cs.Expression:
-    """In kW, by the formula of Orrok and Hudson (equations 88 and 89), with q in kW/m2 and h in kJ/kg."""
+    """In kW (equations 88 and 89). Their units are not given: q is taken in kW/m2 and h in kJ/kg."""
     mass_flow = 28.4 / 3600 * gas.total(flue)  # kg/s; the molar mass of flue gas hardly varies
     heat = cs.abs(gas.sensible(flue, inlet))
     duty = heat / (1 + 155.3 * cs.sqrt(heat / area) / (heat / mass_flow))
