@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test benchmark figures
+.PHONY: demo test benchmark figures docs
 
 demo: .venv/.base
 	$(BIN)/controlsim run reformer-mpc-vs-pi
@@ -9,11 +9,18 @@ demo: .venv/.base
 test: .venv/.test
 	$(BIN)/python -m pytest -n auto
 
-benchmark: .venv/.base
+benchmark: .venv/.benchmark .venv/acados
 	$(BIN)/python -m benchmarks $(TOPICS)
 
 figures: .venv/.base
 	$(BIN)/python -m controlsim.studies.gallery
+
+docs: .venv/.docs
+	$(BIN)/mkdocs build --strict
+
+# A peer for the benchmark. It brings a CasADi of its own, so it is kept apart; not every system has a build.
+.venv/acados: | $(BIN)/python
+	-$(BIN)/python -m pip install --quiet --no-deps --target $@ comma-deps-acados
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

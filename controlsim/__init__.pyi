@@ -55,6 +55,8 @@ from controlsim.simulation.signals import ramps as ramps
 from controlsim.simulation.signals import sine as sine
 from controlsim.simulation.signals import steps as steps
 from controlsim.simulation.signals import table as table
+from controlsim.studies.exercises import Exercise as Exercise
+from controlsim.studies.exercises import use_style as use_style
 from controlsim.studies.report import Report as Report
 from controlsim.studies.sweeps import sweep as sweep
 from controlsim.studies.tuning import tune as tune
