@@ -1,7 +1,7 @@
 """The loss of some structures against each disturbance."""
 
 from collections.abc import Iterable, Sequence
-from itertools import cycle
+from itertools import chain, cycle
 from typing import TYPE_CHECKING
 
 import matplotlib.pyplot as plt
@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 MOST_PANELS = 48
-_DASHES = ("-", "--", "-.", ":")
+_DASHES = ("--", "-.", ":", (0, (6, 5)))
 
 
 def plot_losses(study: Study, labels: Sequence[str], curves: Iterable["pd.DataFrame"]) -> Figure:
@@ -37,9 +37,9 @@ def plot_losses(study: Study, labels: Sequence[str], curves: Iterable["pd.DataFr
         figure, grid = plt.subplots(rows, columns, figsize=size, squeeze=False)
         for j, axes in enumerate(grid.flat[:count]):
             # Lines often lie on each other, so they differ in their dashes too.
-            for curve, dash, colour in zip(curves, cycle(_DASHES), cycle(style.COLOURS)):
+            for curve, dash, colour in zip(curves, chain(["-"], cycle(_DASHES)), cycle(style.COLOURS)):
                 across, title = _across(study, j, curve.index.to_numpy())
-                axes.plot(across, curve.iloc[:, j], dash, color=colour)
+                axes.plot(across, curve.iloc[:, j], linestyle=dash, color=colour)
                 axes.set_xlabel(title)
             top = max(axes.get_ylim()[1], 0.01 * largest)  # or a panel with no loss would show rounding
             axes.set_ylim(-0.04 * top, top)
@@ -59,7 +59,7 @@ def _across(study: Study, j: int, shares: Array) -> tuple[Array, str]:
     """A disturbance is drawn in its own unit, and a principal component in standard deviations."""
     name, directions = study.directions.names[j], study.directions
     if not study.catalogue.knows(name):
-        return shares, f"{name.capitalize()}, standard deviations"
+        return shares, f"{name.capitalize()}, in sigmas"
     way = np.eye(len(directions.names))[j]
     values = [study.disturbed(study.optimal.point, share * way)[directions.places[j]] for share in shares]
     return np.array(values), style.axis_title(study.catalogue, name)
