@@ -5,7 +5,8 @@ Each setpoint steps every few samples, further than the limits allow, so that no
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
@@ -13,6 +14,13 @@ import numpy as np
 import controlsim as cs
 
 HORIZON = 20
+Call = tuple[float, dict[str, Any], dict[str, float]]  # the time, the readings and the setpoints
+
+
+class Loop(NamedTuple):
+    calls: list[Call]
+    moves: Any  # a row for each step
+    cost: float  # the MPC's own, summed over what the plant did
 
 
 @dataclass(frozen=True)
@@ -39,16 +47,40 @@ class Problem:
     def names(self, *kinds: str) -> list[str]:
         return [name for name, variable in self.model.variables.items() if variable.kind in kinds]
 
-    def closed_loop(self, step: Callable[..., Any]) -> list[tuple[float, dict[str, Any], dict[str, float]]]:
-        """The arguments of each call of `step`, when it controls the plant."""
-        now, calls = cs.steady_state(self.model), []
+    def rest(self) -> dict[str, Any]:
+        """The steady state that every loop starts from."""
+        return dict(self._rest)
+
+    @cached_property
+    def _rest(self) -> dict[str, Any]:
+        found = cs.steady_state(self.model)
+        return {name: found[name] for name in self.names("state", "algebraic", "input", "disturbance")}
+
+    def count(self, kind: str) -> int:
+        return sum(self.model.variables[name].size for name in self.names(kind))
+
+    def ranges(self) -> Any:
+        """The range of each input."""
+        inputs = [self.model.variables[name] for name in self.names("input")]
+        return np.hstack([variable.upper - variable.lower for variable in inputs])
+
+    def control(self, step: Callable[..., Any]) -> Loop:
+        """Let `step` control the simulated plant."""
+        now, calls, moves, cost = cs.steady_state(self.model), [], [], 0.0
         for t in self.dt * np.arange(self.steps):
             measured = {name: now[name] for name in self.names("state", "input", "disturbance")}
-            calls.append((float(t), measured, {name: signal(t) for name, signal in self.setpoints.items()}))
-            now = cs.simulate(
-                self.model, duration=self.dt, dt=self.dt, start=now, values=step(*calls[-1])
-            ).final
-        return calls
+            setpoints = {name: signal(t) for name, signal in self.setpoints.items()}
+            calls.append((float(t), measured, setpoints))
+            move = step(*calls[-1])
+            now = cs.simulate(self.model, duration=self.dt, dt=self.dt, start=now, values=move).final
+            moves.append([move[name] for name in self.names("input")])
+            cost += sum(weight * (now[y] - setpoints[y]) ** 2 for y, weight in self.track.items())
+            cost += sum(weight * (move[u] - measured[u]) ** 2 for u, weight in self.move_weights.items())
+        return Loop(calls, np.array(moves), float(cost))
+
+    def closed_loop(self, step: Callable[..., Any]) -> list[Call]:
+        """The arguments of each call of `step`, when it controls the plant."""
+        return self.control(step).calls
 
 
 def _cycle(values: list[float], every: float, count: int = 20) -> cs.Signal:
