@@ -23,6 +23,7 @@ from controlsim.model.system import system_of
 from controlsim.model.types import Array, Limits, Value, Values
 from controlsim.numerics.collocation import Collocation
 from controlsim.numerics.horizon.goal import Outcome
+from controlsim.numerics.horizon.shift import Shift
 from controlsim.results.run import Run, StepRecord
 
 _RADAU_2 = Collocation()
@@ -106,7 +107,7 @@ class MPC(Block):
         uncertain: Values | None = None,
         collocation: Collocation = _RADAU_2,
         solver: str = "auto",
-        tolerance: float = 1e-5,
+        tolerance: float = 3e-5,
     ) -> None:
         self._system = system = system_of(model)
         diagnosis.require_index_one(system)
@@ -270,7 +271,7 @@ class MPC(Block):
         )
 
     def __getstate__(self) -> dict[str, Any]:
-        built = ("_formulation", "_solvers", "_riccati", "_outlook")
+        built = ("_formulation", "_solvers", "_shift", "_riccati", "_outlook")
         state = {key: value for key, value in self.__dict__.items() if key not in built}
         return state | {"unknowns": self._formulation.grid.unknowns.copy(), "_rows": None}
 
@@ -285,6 +286,7 @@ class MPC(Block):
         self._outlook = Outlook(system, settings, terms)
         self._formulation = formulation = Formulation(system, settings, terms)
         self._solvers = Solvers(settings, formulation.grid, formulation.goal, integrator)
+        self._shift = Shift(formulation.grid)
         self._riccati = Riccati(formulation, integrator) if settings.terminal_cost else None
         self._feedback.watch(formulation.grid.reported, terms.tracked)
         self._outputs = [(name, system.catalogue.place(name)) for name in terms.manipulated]
@@ -295,9 +297,11 @@ class MPC(Block):
         grid, goal, terms, point = formulation.grid, formulation.goal, formulation.terms, feedback.point
         reference = outlook.look_ahead(t, now, self._setpoints[terms.tracked], feedback, grid)
         formulation.pose(t, point, feedback.bias, feedback.drift, outlook.setpoints, reference)
-        if self._warm and later:
-            grid.shift()
-        reserve = grid.moves[0].copy() if self._warm else goal.previous
+        reserve = goal.previous  # the move to make if no solution is found
+        if not (self._warm and later):
+            self._shift.forget()
+        else:
+            reserve = self._shift.apply()
         attempt = self._solve(t)
         self._warm, self._rows = attempt.outcome.converged, attempt.outcome.rows
         move = formulation.within_reach(grid.moves[0] if self._warm else reserve)

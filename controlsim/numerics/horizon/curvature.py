@@ -2,6 +2,7 @@
 
 import casadi as ca
 import numpy as np
+from scipy.linalg.lapack import dpotrf
 
 from controlsim.model.types import Array, Mask
 from controlsim.numerics.buffers import Buffered
@@ -46,8 +47,6 @@ def convexified(hessian: Array, matrix: Array, rows: Mask, bounds: Mask) -> tupl
     Stiffness across the limits does not change a step that stays on them; the second result says which rows
     and bounds were stiffened. If that is not enough, the negative curvature is mirrored too.
     """
-    from scipy.linalg.lapack import dpotrf
-
     if dpotrf(hessian)[1] == 0:
         return hessian, None
     normals = matrix[rows] / np.maximum(np.linalg.norm(matrix[rows], axis=1, keepdims=True), 1e-300)

@@ -11,6 +11,8 @@ from controlsim.model.system import System
 from controlsim.model.types import Array, Expression, Indices
 from controlsim.numerics.collocation import Collocation, end_weights, slopes
 
+_EXPAND_UP_TO = 20_000  # operations; below this the mapping's own overhead shows
+
 
 def element_edges(system: System, collocation: Collocation, dt: float) -> Array:
     """Where a sample is cut, as fractions of it: evenly, and wherever a delayed move arrives."""
@@ -96,10 +98,6 @@ class Grid:
         states = np.tile(point[: self.node_scale.size] / self.node_scale, self.nodes.size * self.elements)
         return np.append(states, np.tile(point[self.moved] / self.move_scale, self.starts.size))
 
-    def shift(self) -> None:
-        """Turn the last solution into a guess for one sample later."""
-        self.unknowns[:] = self.unknowns[self.shifted]
-
     def sample_ends(self) -> Array:
         """The states and algebraic variables at the end of each sample, in engineering units."""
         return self.states[self.per_sample - 1 :: self.per_sample, self.end.start :] * self.node_scale
@@ -132,7 +130,8 @@ class Grid:
         results = function.map(self.elements).call(
             [states, starts, moves, each, data[self.nx : shared, 0], *more]
         )
-        return ca.Function(function.name(), [unknowns, data, *more], results)
+        whole = ca.Function(function.name(), [unknowns, data, *more], results)
+        return whole.expand() if function.n_instructions() * self.elements < _EXPAND_UP_TO else whole
 
     @cached_property
     def element(self) -> tuple[list[Expression], Expression, Expression]:

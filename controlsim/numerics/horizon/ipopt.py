@@ -10,12 +10,13 @@ from controlsim.numerics.horizon.goal import Goal, Outcome
 from controlsim.numerics.horizon.grid import Grid
 from controlsim.numerics.horizon.symbolic import COST_FACTOR, IPOPT_OPTIONS, SymbolicGoal, numbers_of
 
+_EXPAND_UP_TO = 2000  # unknowns; expanded derivatives are quicker to run, and slower to build
 _WARM = {
     "ipopt.warm_start_init_point": "yes",
-    "ipopt.mu_init": 1e-6,
-    "ipopt.warm_start_bound_push": 1e-6,
-    "ipopt.warm_start_slack_bound_push": 1e-6,
-    "ipopt.warm_start_mult_bound_push": 1e-6,
+    "ipopt.mu_init": 1e-7,
+    "ipopt.warm_start_bound_push": 1e-4,
+    "ipopt.warm_start_slack_bound_push": 1e-4,
+    "ipopt.warm_start_mult_bound_push": 1e-4,
     "ipopt.max_iter": 80,
 }
 
@@ -43,9 +44,7 @@ class Ipopt:
             iterations += statistics["iter_count"]
             if statistics["success"]:
                 self._grid.unknowns[:] = result["x"].full().ravel()[: guess.size]
-                self._multipliers = (
-                    {"lam_x0": result["lam_x"], "lam_g0": result["lam_g"]} if penalty is goal.penalty else {}
-                )
+                self._multipliers = self._shifted(result) if penalty is goal.penalty else {}
                 return Outcome(
                     True,
                     iterations,
@@ -53,6 +52,14 @@ class Ipopt:
                 )
         self.forget()
         return Outcome(False, iterations, message=statistics["return_status"].replace("_", " ").lower())
+
+    def _shifted(self, result: Any) -> dict[str, Array]:
+        """The multipliers of a solution, as a guess for one sample later."""
+        grid, bounds, equations = self._grid, result["lam_x"].full().ravel(), result["lam_g"].full().ravel()
+        bounds[: grid.unknowns.size] = bounds[grid.shifted]
+        sample = grid.per_sample * grid.nw
+        equations[: grid.states.size - sample] = equations[sample : grid.states.size].copy()
+        return {"lam_x0": bounds, "lam_g0": equations}
 
     def _attempt(self, guess: Array, penalty: Array, warm: bool) -> tuple[Any, Any]:
         grid, goal, soft = self._grid, self._goal, np.isfinite(penalty)
@@ -62,7 +69,7 @@ class Ipopt:
                 self._solvers.clear()
             self._solvers[key] = self._build(soft, warm)
         solver, slacks = self._solvers[key], np.zeros(soft.sum())
-        if warm and self._multipliers["lam_g0"].numel() != solver.numel_in("lbg"):
+        if warm and self._multipliers["lam_g0"].size != solver.numel_in("lbg"):
             self.forget()
         free, equations = np.full(grid.states.size, np.inf), np.zeros(grid.states.size)
         result = solver(
@@ -87,4 +94,9 @@ class Ipopt:
         quantities[chosen, 0] -= slacks
         constraints = ca.densify(ca.vertcat(residuals, quantities))
         problem = {"x": ca.vertcat(unknowns, slacks), "p": numbers, "f": COST_FACTOR * cost, "g": constraints}
-        return ca.nlpsol("horizon", "ipopt", problem, IPOPT_OPTIONS | (_WARM if warm else {}))
+        return ca.nlpsol(
+            "horizon",
+            "ipopt",
+            problem,
+            IPOPT_OPTIONS | (_WARM | {"expand": grid.unknowns.size <= _EXPAND_UP_TO} if warm else {}),
+        )

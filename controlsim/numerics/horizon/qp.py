@@ -31,7 +31,7 @@ class _Daqp:
 
     def __init__(self, size: int, rows: int) -> None:
         shapes = {"h": ca.Sparsity.dense(size, size), "a": ca.Sparsity.dense(rows, size)}
-        options = {"error_on_fail": False, "inputs_check": False, "record_time": False}
+        options = {"error_on_fail": True, "inputs_check": False, "record_time": False}
         daqp = {"primal_tol": _TOLERANCE, "iter_limit": 5000}
         self.solver = Buffered(ca.conic("moves", "daqp", shapes, options | {"daqp": daqp}))
         hessian, gradient, matrix, lower, upper, lowest, highest = self.solver.arguments[:7]
@@ -93,8 +93,9 @@ class QP:
             if penalty is not None and len(soft):  # a slack for each soft row, scaled to unit curvature
                 matrix[:, n:] = 0.0
                 matrix[soft, n + np.arange(len(soft))] = (2 * penalty[chosen][soft]) ** -0.5
-        qp.solver.evaluate()
-        if not qp.solver.succeeded():
+        try:  # asking for the solver's statistics would cost a tenth of a small solve
+            qp.solver.evaluate()
+        except RuntimeError:
             return None
         step, _, multipliers, bound_multipliers = qp.solver.results
         if m:  # DAQP passes over a row of zeros, which is a limit that no move can reach

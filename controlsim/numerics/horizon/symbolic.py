@@ -16,7 +16,7 @@ IPOPT_OPTIONS = {
     "calc_lam_p": False,
     "ipopt.sb": "yes",
     "ipopt.print_level": 0,
-    "ipopt.tol": 1e-9,
+    "ipopt.tol": 1e-8,
     "ipopt.max_iter": 300,
     "ipopt.bound_relax_factor": 0.0,
     "ipopt.mumps_permuting_scaling": 0,  # its default slows collocation systems down, or gets their inertia wrong
