@@ -3,6 +3,7 @@
 Each time is the CPU time of one whole call: first guess, set-up, solve and the integrator's check.
 """
 
+import warnings
 from collections.abc import Callable
 from time import process_time
 from typing import Any
@@ -30,7 +31,9 @@ def batch(intervals: int) -> Any:
         cs.Phase("light product", duration=(0, 10), intervals=intervals, values={"to_light": 1.0}),
         cs.Phase("slop cut", duration=(0, 5), elements=others),
     ]
-    return capacity(binary_recipe() | {"phases": phases})
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", cs.ControlSimWarning)  # the small mesh is coarse, and must stay so
+        return capacity(binary_recipe() | {"phases": phases, "tolerance": None})
 
 
 def classic(problem: Any) -> Callable[[int], Any]:

@@ -55,4 +55,5 @@ def binary_recipe(
         "phases": [start_up, product, cs.Phase("slop cut", duration=(0, longest / 2), elements=10)],
         "final": {f"{light}_purity": (purity, None), f"{heavy}_purity": (purity, None)},
         "free": ["reflux"] if is_constant else [],
+        "tolerance": 0.005,
     }
