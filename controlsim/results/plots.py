@@ -15,11 +15,10 @@ from controlsim.model.types import Array
 from controlsim.model.variables import COMPUTED, GIVEN
 from controlsim.results.run import Run
 from controlsim.results.style import COLOURS, INK, axis_title, literal, styled
+from controlsim.results.tables.clock import SECONDS
 
 _MOST_PANELS = 24
 _MOST_BY_DEFAULT = 8
-_SECONDS = {"ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
-_SPELLINGS = {"sec": "s", "second": "s", "minute": "min", "hr": "h", "hour": "h", "day": "d"}
 
 Legend = dict[tuple[int, str], Any]  # an artist by its rank and its words
 
@@ -75,13 +74,9 @@ def _time_in(run: Run, unit: str) -> Array:
     own = run._catalogue.time_unit
     if unit == own:
         return run.time
-    own, unit = (_SPELLINGS.get(str(name).removesuffix("s"), name) for name in (own, unit))
-    if own not in _SECONDS:
-        raise ModelError(
-            f"The model's time is in {own!r}, which cannot be turned into {unit!r}. "
-            f"The known units are {checks.listing(_SECONDS)}."
-        )
-    return run.time * _SECONDS[own] / _SECONDS[checks.choice(unit, _SECONDS, "time_unit")]
+    if own not in SECONDS:
+        raise ModelError(f"The model's time is in {own!r}, which cannot be turned into {unit!r}.")
+    return run.time * SECONDS[own] / SECONDS[checks.choice(unit, SECONDS, "time_unit")]
 
 
 def _worth_showing(runs: list[Run]) -> list[str]:
