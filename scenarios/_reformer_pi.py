@@ -10,8 +10,13 @@ PAIRINGS = {"temperature by fuel": ("fuel", "steam"), "temperature by steam": ("
 
 # The results of tune(): sizes of the gains in kmol/s per K and per kmol/s, and integral times in s
 TUNED = {
-    "temperature by fuel": {"gain_t": 0.005, "time_t": 300.0, "gain_h": 1.0, "time_h": 60.0},
-    "temperature by steam": {"gain_t": 0.005, "time_t": 300.0, "gain_h": 1.0, "time_h": 60.0},
+    "temperature by fuel": {
+        "gain_t": 0.0366,
+        "time_t": 412.0,
+        "gain_h": 0.0596,
+        "time_h": 1.05,
+    },  # hydrogen: nearly I alone
+    "temperature by steam": {"gain_t": 0.00621, "time_t": 94.4, "gain_h": 5.02, "time_h": 1220.0},
 }
 
 

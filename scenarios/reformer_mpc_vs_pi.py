@@ -16,8 +16,8 @@ Both controllers act every 30 s, on the same noisy readings of outlet temperatur
 setpoint change coming.
 
 The MPC also has the plant's equations, though with the wrong parameters. It reads the feed, the inlet temperature,
-the hottest skin temperature and the steam-to-carbon ratio, and keeps the last two within their limits. It does not
-know the plant's states.
+the hottest skin temperature and the steam-to-carbon ratio, and keeps the last two within their limits. The feed steps
+fall on samples, so it sees each at once. It does not know the plant's states.
 
 The PI loops have no model, no feedforward and no limits. They have another advantage: both pairings were tuned on
 this very test, noise and mismatch included, for the lowest score. The figure shows the better pairing. The score
