@@ -43,10 +43,10 @@ class Acados(Solver):
         "sim_method_num_steps": 1,
         "qp_solver": "FULL_CONDENSING_QPOASES",
         "qp_solver_warm_start": 1,
-        "tol": 1e-4,
+        "sim_method_jac_reuse": 1,
+        "tol": 5e-3,
     }
-    shift = True
-    inner = True
+    small: ClassVar[dict[str, Any]] = {"tol": 1e-4}
 
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
@@ -56,7 +56,7 @@ class Acados(Solver):
             ocp = template.AcadosOcp()
             self._describe(ocp)
             ocp.dims.N, ocp.solver_options.tf = HORIZON, HORIZON * problem.dt
-            for name, value in self.options.items():
+            for name, value in self.chosen.items():
                 setattr(ocp.solver_options, name, value)
             self._solver = template.AcadosOcpSolver(ocp, verbose=False)
         if self._first_ranges.size:  # the present state may lie outside its limits
@@ -101,7 +101,7 @@ class Acados(Solver):
             for k in range(1, HORIZON):
                 solver.set(k, "yref", reference)
             solver.set(HORIZON, "yref", setpoints)
-        if self.shift and self._warm:
+        if self._warm and posed.nx >= 10:  # for a small model, these calls cost more than they save
             for k in range(HORIZON):
                 solver.set(k, "x", solver.get(k + 1, "x"))
                 solver.set(k, "u", solver.get(min(k + 1, HORIZON - 1), "u"))
@@ -138,9 +138,7 @@ class Acados(Solver):
         on_states = []
         for limit in (limit for limit in posed.limits if not limit.inputs_only):
             end = at_end(limit.function(*point))
-            on_states += [(end, limit)]
-            if self.inner:
-                on_states += [(2 * carry(limit.function(*point), mean=True) - end, limit)]
+            on_states += [(end, limit), (2 * carry(limit.function(*point), mean=True) - end, limit)]
 
         model.name = f"mpc_{uuid.uuid4().hex[:8]}"  # a library is loaded once under one name
         model.x, model.xdot, model.u, model.z = ca.vertcat(*states), ca.vertcat(*slopes), u, z

@@ -22,13 +22,18 @@ class Solver:
     Attributes:
         title: Its name in the tables.
         differs: How its problem differs from the others', if it does.
+        options: The quickest found that keep its moves within 1e-4 of the input range.
+        small: What replaces some of them for a model of a few states.
     """
 
     title: ClassVar[str]
     differs: ClassVar[str] = ""
+    options: ClassVar[dict[str, Any]] = {}
+    small: ClassVar[dict[str, Any]] = {}
 
     def __init__(self, problem: Problem) -> None:
         self.posed = Posed(problem)
+        self.chosen = self.options | (self.small if self.posed.nx < 10 else {})
 
     @classmethod
     def load(cls) -> str:

@@ -21,6 +21,12 @@ class CasadiFatrop(Collocated):
         "calc_lam_p": False,
         "structure_detection": "auto",
         "fatrop.print_level": 0,
+        "fatrop.max_iter": 50,
+        # On the larger models, it stalls once the barrier parameter is small.
+        "fatrop.tol": 1e-3,
+        "fatrop.mu_init": 1e-2,
+    }
+    small: ClassVar[dict[str, Any]] = {
         "fatrop.tol": 1e-6,
         "fatrop.mu_init": 1e-5,
         "fatrop.bound_push": 1e-4,
@@ -52,7 +58,7 @@ class CasadiFatrop(Collocated):
             "g": ca.vertcat(*constraints),
         }
         low, high = np.hstack(ranges)
-        solver = ca.nlpsol("mpc", "fatrop", nlp, self.options | {"equality": (low == high).tolist()})
+        solver = ca.nlpsol("mpc", "fatrop", nlp, self.chosen | {"equality": (low == high).tolist()})
         rest, free = np.append(posed.x, posed.u), zeros + np.array([[-np.inf], [np.inf]])
         guess, bounds = (
             np.hstack([rest, *[sample.guess, rest] * HORIZON]),

@@ -14,19 +14,24 @@ IPOPT = {
     "calc_lam_p": False,
     "ipopt.sb": "yes",
     "ipopt.print_level": 0,
-    "ipopt.tol": 1e-6,
-    "ipopt.mu_init": 1e-7,
+    "ipopt.tol": 1e-2,
+    "ipopt.compl_inf_tol": 1e-2,
+    "ipopt.constr_viol_tol": 1e-3,
+    "ipopt.mu_init": 1e-5,
+    "ipopt.mumps_pivot_order": 5,  # METIS
     "ipopt.warm_start_init_point": "yes",
     "ipopt.warm_start_bound_push": 1e-4,
     "ipopt.warm_start_slack_bound_push": 1e-4,
     "ipopt.warm_start_mult_bound_push": 1e-4,
     "ipopt.mumps_permuting_scaling": 0,
 }
+IPOPT_SMALL = {"ipopt.tol": 1e-6, "ipopt.mu_init": 1e-7, "ipopt.mumps_pivot_order": 7}
 
 
 class CasadiIpopt(Collocated):
     title = "CasADi, IPOPT"
     options: ClassVar[dict[str, Any]] = IPOPT
+    small: ClassVar[dict[str, Any]] = IPOPT_SMALL
 
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
@@ -40,7 +45,7 @@ class CasadiIpopt(Collocated):
             nlp["f"] += cost
             constraints.append(constraint)
             u = own[: self.posed.nu]
-        solver = ca.nlpsol("mpc", "ipopt", nlp | {"g": ca.vertcat(*constraints)}, self.options)
+        solver = ca.nlpsol("mpc", "ipopt", nlp | {"g": ca.vertcat(*constraints)}, self.chosen)
         guess, bounds, ranges = (
             np.tile(part, HORIZON) for part in (sample.guess, sample.bounds, sample.ranges)
         )

@@ -1,6 +1,6 @@
 """Direct collocation written by hand in CasADi's SX, as its own examples do it, for any of its NLP solvers."""
 
-from typing import Any, ClassVar
+from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -52,8 +52,6 @@ class Sample:
 
 class Collocated(Solver):
     """Calls the solver through its buffer, which costs no conversions, from the last solution shifted by a sample."""
-
-    options: ClassVar[dict[str, Any]]
 
     def _bind(
         self, solver: Any, guess: Array, bounds: Array, ranges: Array, strides: tuple[int, int]

@@ -14,7 +14,7 @@ import numpy as np
 
 import controlsim as cs
 from benchmarks.peers.base import Solver
-from benchmarks.peers.casadi_ipopt import IPOPT
+from benchmarks.peers.casadi_ipopt import IPOPT, IPOPT_SMALL
 from benchmarks.problems import HORIZON, Problem
 from controlsim.interop.do_mpc import import_do_mpc, quietly
 from controlsim.model.types import Array
@@ -23,6 +23,7 @@ from controlsim.model.types import Array
 class DoMpc(Solver):
     title = "do-mpc, tuned"
     options: ClassVar[dict[str, Any]] = IPOPT
+    small: ClassVar[dict[str, Any]] = IPOPT_SMALL
     tuned = True
 
     def __init__(self, problem: Problem) -> None:
@@ -85,7 +86,7 @@ class DoMpc(Solver):
             store_full_solution=False,
             store_lagr_multiplier=False,
             store_solver_stats=[],
-            nlpsol_opts=dict(self.options),
+            nlpsol_opts=self.chosen,
         )
         for group, kind in (("_x", "state"), ("_z", "algebraic"), ("_u", "input")):
             for name in problem.names(kind):
@@ -139,4 +140,5 @@ class DefaultDoMpc(DoMpc):
 
     title = "do-mpc, default options"
     options: ClassVar[dict[str, Any]] = {"print_time": False, "ipopt.sb": "yes", "ipopt.print_level": 0}
+    small: ClassVar[dict[str, Any]] = {}
     tuned = False

@@ -13,12 +13,15 @@ from benchmarks.peers.base import Missing, Solver
 from benchmarks.problems import HORIZON, Problem
 from controlsim.model.types import Array
 
+_PENALTY = 1e4  # on a scaled excess. With hard limits, it finds no solution from a state that sits on one.
 _LONGEST = 300  # characters in an expression, before it becomes an intermediate
 
 
 class Gekko(Solver):
     title = "GEKKO"
-    differs = "It collocates at the middle and the end of each sample, and puts its cost and limits there."
+    differs = (
+        "It collocates at the middle and the end of each sample, and puts its cost and softened limits there."
+    )
     options: ClassVar[dict[str, Any]] = {
         "IMODE": 6,
         "NODES": 3,
@@ -29,10 +32,9 @@ class Gekko(Solver):
         "WEB": 0,
         "OTOL": 1e-5,
         "RTOL": 1e-5,
-        "MAX_TIME": 120,
+        "MAX_TIME": 40,
         "MAX_MEMORY": 6,
     }
-    share = 0.5
 
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
@@ -56,11 +58,14 @@ class Gekko(Solver):
         m.Equations([state.dt() == rate for state, rate in zip(x, rates, strict=True)])
         m.Equations([residual == 0 for residual in residuals])
         for limit, quantity in zip(posed.limits, limited, strict=True):
-            m.Equations([quantity >= limit.low] if limit.low > -np.inf else [])
-            m.Equations([quantity <= limit.high] if limit.high < np.inf else [])
+            excess = m.Var(0.0, lb=0.0)
+            m.Minimize(_PENALTY * excess)
+            m.Equations([quantity + excess >= limit.low] if limit.low > -np.inf else [])
+            m.Equations([quantity - excess <= limit.high] if limit.high < np.inf else [])
         for weight, quantity, setpoint in zip(posed.weights, tracked, self._setpoints, strict=True):
-            m.Minimize(self.share * weight * (quantity - setpoint) ** 2)
-        for name, value in self.options.items():
+            # Halved, because GEKKO counts it at both points of a sample.
+            m.Minimize(weight / 2 * (quantity - setpoint) ** 2)
+        for name, value in self.chosen.items():
             setattr(m.options, name, value)
         self.reset()
 

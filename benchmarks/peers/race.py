@@ -2,6 +2,8 @@
 
 import contextlib
 import multiprocessing
+import os
+import signal
 import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
@@ -14,6 +16,7 @@ from benchmarks import measure, peers
 from benchmarks.problems import Problem
 
 _LEAST_TURN = 0.3  # s: a quick solver repeats the loop for this long, so that it is timed on warm caches
+_PATIENCE = 180.0  # s beyond the budget, after which a solver is taken to hang
 _LONG_PASS = 4.0  # s: a pass this long averages its own noise, and is not repeated
 
 
@@ -46,13 +49,15 @@ class _Runner:
         self._solver = kind(problem)
         self._record.setup = self._clock() - began
         self._arguments = [self._solver.arguments(*call) for call in calls]
-        self._trial = self._replay(self._arguments[:2], np.inf)[0]
+        self._trial = self._replay(self._arguments[:2], np.inf)
         self._passes: list[list[float]] = []
 
     def take_turn(self, budget: float) -> None:
         record, began = self._record, self._clock()
         if not self._passes:
-            record.first_pass, record.moves, record.unconverged = self._replay(self._arguments, budget)
+            hopeless = sum(self._trial[0]) > budget / 2  # then those two steps must do
+            first = self._trial if hopeless else self._replay(self._arguments, budget)
+            record.first_pass, record.moves, record.unconverged = first
             self._passes.append(record.first_pass)
         while sum(record.first_pass) < _LONG_PASS and self._clock() - began < _LEAST_TURN:
             self._passes.append(self._replay(self._arguments[: len(record.first_pass)], np.inf)[0])
@@ -61,7 +66,7 @@ class _Runner:
         """Sum up, and let the solver run the plant itself, which is not timed."""
         record, solver = self._record, self._solver
         record.typical, record.passes = np.median(self._passes, axis=0).tolist(), len(self._passes)
-        record.setup += max(0.0, sum(self._trial) - sum(record.typical[:2]))  # what the first steps built
+        record.setup += max(0.0, sum(self._trial[0]) - sum(record.typical[:2]))  # what the first steps built
         record.memory = max(measure.megabytes(), measure.megabytes_of_children())
         if len(record.typical) == len(self._arguments):
             solver.reset()
@@ -112,14 +117,19 @@ def race(
         context = multiprocessing.get_context("spawn")
         workers = {name: stack.enter_context(ProcessPoolExecutor(1, context)) for name in names}
 
+        processes = {name: worker.submit(os.getpid).result() for name, worker in workers.items()}
+
         def ask(name: str, *task: Any) -> None:
             if name in records:
                 return
             try:
-                if record := workers[name].submit(*task).result():
+                if record := workers[name].submit(*task).result(budget + _PATIENCE):
                     records[name] = record
             except Exception as error:
                 kind, cause = peers.find(name), " ".join(str(error).split())[:200]
+                if isinstance(error, TimeoutError):
+                    os.kill(processes[name], signal.SIGKILL)
+                    cause = f"no answer in {budget + _PATIENCE:.0f} s"
                 word = "is not installed" if isinstance(error, peers.Missing) else "failed"
                 records[name] = Record(kind.title, kind.differs, trouble=f"{word}: {cause}")
 

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from benchmarks import peers
 from benchmarks.measure import print_table, rounded, verdict
 from benchmarks.peers.race import Record
 from controlsim.results import style
@@ -14,6 +15,8 @@ SAME_MOVES = 1e-4  # of an input's range
 TARGETS = (
     ("reformer", "do-mpc", "step", 50, 100),
     ("reactor", "do-mpc", "step", 20, 35),
+    ("reformer", "do-mpc-default", "step", 50, 100),
+    ("reactor", "do-mpc-default", "step", 20, 35),
     ("reformer", "acados", "step", 1, 3),
     ("reformer", "do-mpc", "set-up", 10, 30),
     ("reformer", "ipopt", "step", 15, None),
@@ -77,7 +80,7 @@ def print_targets(results: dict[str, Any]) -> None:
     }
     for problem, rival, what, floor, aim in TARGETS:
         records = ran.get(problem, {})
-        row = [f"{problem.capitalize()}: {what} against {rival}", floor, aim or ""]
+        row = [f"{problem.capitalize()}: {what} against {peers.find(rival).title}", floor, aim or ""]
         if rival in records and "auto" in records:
             theirs, ours = records[rival], records["auto"]
             ratio = step_ratio(theirs, ours) if what == "step" else theirs.setup / ours.setup

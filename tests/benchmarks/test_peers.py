@@ -65,7 +65,7 @@ def test_a_slow_peer_is_compared_on_the_steps_that_it_ran(capsys):
     report.print_targets(saved)
     lines = [" ".join(line.split()) for line in capsys.readouterr().out.splitlines()]
     assert "- † do-mpc: It was timed on the first 3 steps, and so is its ratio." in lines
-    assert "| Reactor: step against do-mpc | 20 | 35 | 19.0 | **missed** |" in lines
+    assert "| Reactor: step against do-mpc, tuned | 20 | 35 | 19.0 | **missed** |" in lines
     assert "| Reactor: moves against do-mpc's | 1e-04 | | 1.0e-03 | **missed** |" in lines
     assert "| Reformer: step against acados | 1 | 3 | | not measured |" in lines
 
