@@ -46,7 +46,8 @@ plugins:
             merge_init_into_class: true
             members_order: source
             group_by_category: false
-            filters: ["!^_"]
+            inherited_members: true
+            filters: ["!^_", "!^around$"]
             docstring_section_style: list
             docstring_options: {warn_missing_types: false}
 

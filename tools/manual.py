@@ -18,6 +18,7 @@ _FENCE = re.compile(r"^```.*?^```\n", re.MULTILINE | re.DOTALL)
 _HEADING = re.compile(r"^(#+) (.+)\n", re.MULTILINE)
 _LINK = re.compile(r"\]\((?!\w+:)([^)#\s]*)(#[^)\s]*)?\)")
 _FIRST_CELL = re.compile(r"^\| \[(.+?)\]\((\S+?\.md)#(\S+?)\) \|", re.MULTILINE)
+_RESULT_CLASS = re.compile(r"^::: controlsim(\.\w+){2,}\.[A-Z]\w+$", re.MULTILINE)
 _MATHS = re.compile(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>', re.DOTALL)
 
 
@@ -32,6 +33,8 @@ def on_files(files: Files, config: MkDocsConfig) -> Files:
 def on_page_markdown(markdown: str, page: Page, config: MkDocsConfig, files: Files) -> str:
     if page.file.src_uri == "validation.md":
         markdown += "".join(_quoted(*row) for row in _FIRST_CELL.findall(markdown))
+    if page.file.src_uri == "api.md":  # users get results back, and do not construct them
+        markdown = _RESULT_CLASS.sub(r"\g<0>\n    options: {merge_init_into_class: false}", markdown)
     # In the site, figures/ is one level nearer.
     markdown = re.sub(r'(\]\(|src=")\.\./((?:\.\./)*figures/)', r"\1\2", markdown)
     # GitHub wants a bar escaped in a table even within code, where Python-Markdown would show the backslash.
