@@ -13,6 +13,7 @@ from controlsim.numerics import scaling
 Mask: TypeAlias = NDArray[np.bool_]
 
 _DENSE_UP_TO = 120  # variables; above this a sparse LU finds a null space faster
+_DENSE_LU_UP_TO = 60  # rows; below this, setting up a sparse matrix costs more than it saves
 _RANK_TOLERANCE = 1e-11
 # Small shifts of the diagonal keep the matrix regular at a flat optimum and with dependent equations.
 _PRIMAL_SHIFT, _DUAL_SHIFT = 1e-10, 1e-13
@@ -35,9 +36,31 @@ class Pattern:
         self._layout = self.rows.astype(np.int32), np.array(sparsity.colind(), dtype=np.int32)
 
     def matrix(self, entries: Array) -> Any:
+        """An array if it is small, and otherwise a sparse matrix."""
+        # In an array, an infinite entry would meet zeros that a sparse product skips.
+        if self.size <= _DENSE_LU_UP_TO and np.isfinite(entries).all():
+            matrix = np.zeros((self.size, self.size))
+            matrix[self.rows, self.columns] = entries
+            return matrix
         from scipy.sparse import csc_matrix
 
         return csc_matrix((entries, *self._layout), shape=(self.size, self.size))
+
+
+class _DenseLu:
+    """The part of SuperLU's interface that `Kkt` uses, with its error for a singular matrix."""
+
+    def __init__(self, matrix: Array) -> None:
+        from scipy.linalg import lapack
+
+        self._substitute = lapack.dgetrs
+        self._lu, self._pivots, zero_pivot = lapack.dgetrf(matrix)
+        if zero_pivot:
+            raise RuntimeError("The matrix is exactly singular.")
+
+    def solve(self, right: Array) -> Array:
+        result: Array = self._substitute(self._lu, self._pivots, right)[0] if right.size else right
+        return result
 
 
 class Kkt:
@@ -112,11 +135,13 @@ class Kkt:
 
     @cached_property
     def _factors(self) -> Any:
-        from scipy.sparse.linalg import splu
-
         entries = self._masked.copy()
         entries[self._pattern.diagonal] += np.where(self._moving, self._pattern.shift, 1.0)
-        return splu(self._pattern.matrix(entries))
+        if isinstance(matrix := self._pattern.matrix(entries), np.ndarray):
+            return _DenseLu(matrix)
+        from scipy.sparse.linalg import splu
+
+        return splu(matrix)
 
     def __getstate__(self) -> dict[str, Any]:
         return {key: value for key, value in self.__dict__.items() if key != "_factors"}
