@@ -1,5 +1,6 @@
 """What the commands print. Users' text is never read as markup."""
 
+import os
 import re
 import sys
 from collections.abc import Iterable, Iterator, Sequence
@@ -107,11 +108,18 @@ def progress_bar(label: str) -> Iterator[Watcher]:
         yield move
 
 
+class _Console(Console):
+    def on_broken_pipe(self) -> None:
+        """A reader that has seen enough, such as `head`, is no failure: the command goes on in silence."""
+        with open(os.devnull, "w") as nowhere:
+            os.dup2(nowhere.fileno(), self.file.fileno())
+
+
 def _console(error: bool = False) -> Console:
     stream = sys.stderr if error else sys.stdout
     if hasattr(stream, "reconfigure") and stream.errors in ("strict", "surrogateescape"):
         stream.reconfigure(errors="replace")  # a Greek letter must not end a run on a console that lacks it
-    return Console(stderr=error, highlight=False, width=None if stream.isatty() else 160)
+    return _Console(stderr=error, highlight=False, width=None if stream.isatty() else 160)
 
 
 def _text(text: str, style: str = "") -> Text:

@@ -1,3 +1,5 @@
+import subprocess
+import sys
 from pathlib import Path
 
 import pandas as pd
@@ -59,3 +61,11 @@ def test_describe_knows_the_plants_and_the_settings_of_scenarios(cli, script):
     assert "steam 3 min" in cli("describe", "wood_berry").stdout
     assert "Did you mean 'wood-berry'" in cli("describe", "woodberry").stderr
     assert row(cli("describe", script("def run(*, gain=0.5): ...")).stdout, "gain") == ["gain", "0.5"]
+
+
+def test_a_closed_pipe_is_no_error():
+    command = [sys.executable, "-m", "controlsim", "list"]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE) as process:
+        process.stdout.close()
+        assert process.stderr.read() == b""
+    assert process.returncode == 0
