@@ -1,7 +1,6 @@
 """The command line. Each command is a function in the file of its name."""
 
 import importlib
-import importlib.util
 from typing import Annotated
 
 import typer
@@ -21,9 +20,8 @@ def build() -> typer.Typer:
     )
     app.callback()(_options)
     for name in _COMMANDS:
-        if importlib.util.find_spec(f"{__name__}.{name}"):
-            module = importlib.import_module(f"{__name__}.{name}")
-            app.command(name)(guarded(getattr(module, "list_all" if name == "list" else name)))
+        module = importlib.import_module(f"{__name__}.{name}")
+        app.command(name)(guarded(getattr(module, "list_all" if name == "list" else name)))
     return app
 
 
