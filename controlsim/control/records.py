@@ -11,8 +11,7 @@ from controlsim.model.system import System
 from controlsim.model.types import Array, Values
 from controlsim.numerics.integrator import Integrator
 from controlsim.results.run import Run
-
-_SECONDS = {"s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
+from controlsim.results.tables.clock import SECONDS
 
 
 class Record:
@@ -101,12 +100,12 @@ def _time(table: Any, unit: str) -> Array:
         raise DataError("The record has no rows.")
     index = pd.Index(table["time"]) if "time" in table.columns else table.index
     if isinstance(index, pd.DatetimeIndex | pd.TimedeltaIndex):
-        if unit not in _SECONDS:
+        if unit not in SECONDS:
             raise DataError(
                 f"The record is indexed by dates, so the model's time unit must be one of "
-                f"{checks.listing(_SECONDS)}, not {unit!r}."
+                f"{checks.listing(SECONDS)}, not {unit!r}."
             )
-        index = (index - index[0]).total_seconds() / _SECONDS[unit]
+        index = (index - index[0]).total_seconds() / SECONDS[unit]
     elif index.dtype.kind not in "iuf":
         raise DataError(f"The record must be indexed by time, but its index starts with {index[0]!r}.")
     time: Array = index.to_numpy(dtype=float)

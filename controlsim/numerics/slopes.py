@@ -1,4 +1,7 @@
-"""A model linearised along a run, with its algebraic variables eliminated."""
+"""A model linearised along a run, with its algebraic variables eliminated.
+
+It is compiled once and evaluated at every sample. `tangent` expands a model at one point, for a user to keep.
+"""
 
 import casadi as ca
 import numpy as np
@@ -8,8 +11,6 @@ from controlsim.model.errors import SolveError
 from controlsim.model.system import System
 from controlsim.model.types import Array, Indices
 from controlsim.numerics.buffers import Buffered
-
-_JUMPS = {ca.OP_LT, ca.OP_LE, ca.OP_EQ, ca.OP_NE, ca.OP_FLOOR, ca.OP_CEIL, ca.OP_SIGN, ca.OP_FMOD}
 
 
 class Slopes:
@@ -38,7 +39,7 @@ class Slopes:
         self.affine = (
             not ca.depends_on(jacobian[: equations.numel(), :], unknowns)
             and not ca.depends_on(equations, t)
-            and not _JUMPS.intersection(map(system.dae.instruction_id, range(system.dae.n_instructions())))
+            and not system.has_jumps
         )
 
     def at(self, t: float, point: Array) -> tuple[Array, Array, Array]:
