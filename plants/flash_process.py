@@ -9,14 +9,7 @@ from dataclasses import dataclass
 
 import controlsim as cs
 from controlsim import flowsheet as fs
-
-R = 8.314462618  # kJ/(kmol K)
-
-
-def _ideal_gas_cp(a0: float, a1: float, a2: float, a3: float, a4: float) -> tuple[float, ...]:
-    """From the coefficients of Cp/R as Poling et al. (2001) tabulate them."""
-    return R * a0, R * a1 * 1e-3, R * a2 * 1e-5, R * a3 * 1e-8, R * a4 * 1e-11
-
+from controlsim.plants._heat_capacity import ideal_gas_cp
 
 # The Antoine constants are NIST's, and the liquid heat capacities inferred. The latent heats are NIST's less
 # 200 kJ/kmol, the one constant that is fitted to the published results.
@@ -24,7 +17,7 @@ PROPANE = fs.Component(
     "propane",
     molar_mass=44.096,
     liquid_cp=119.6,
-    vapour_cp=_ideal_gas_cp(3.847, 5.131, 6.011, -7.893, 3.079),
+    vapour_cp=ideal_gas_cp(3.847, 5.131, 6.011, -7.893, 3.079),
     latent_heat=16050,
     antoine=(4.53678, 1149.36, 24.906),
 )
@@ -32,7 +25,7 @@ BUTANE = fs.Component(
     "butane",
     molar_mass=58.122,
     liquid_cp=132.42,
-    vapour_cp=_ideal_gas_cp(5.547, 5.536, 8.057, -10.571, 4.134),
+    vapour_cp=ideal_gas_cp(5.547, 5.536, 8.057, -10.571, 4.134),
     latent_heat=22200,
     antoine=(3.85002, 909.65, -36.146),
 )
@@ -40,7 +33,7 @@ PENTANE = fs.Component(
     "pentane",
     molar_mass=72.149,
     liquid_cp=168.6,
-    vapour_cp=_ideal_gas_cp(7.554, -0.368, 11.846, -14.939, 5.753),
+    vapour_cp=ideal_gas_cp(7.554, -0.368, 11.846, -14.939, 5.753),
     latent_heat=26300,
     antoine=(3.9892, 1070.617, -40.454),
 )

@@ -2,15 +2,9 @@
 
 import controlsim as cs
 from controlsim import flowsheet as fs
+from controlsim.plants._heat_capacity import ideal_gas_cp
 
-R = 8.314462618  # kJ/(kmol K)
 ATMOSPHERE = 1.01325  # bar
-
-
-def _ideal_gas_cp(*tabulated: float) -> list[float]:
-    """From the coefficients of Cp/R as Poling et al. (2001) tabulate them."""
-    return [R * a * power for a, power in zip(tabulated, (1, 1e-3, 1e-5, 1e-8, 1e-11), strict=True)]
-
 
 # Heat capacities are from Poling et al. (2001), latent heats from NIST, enthalpies of formation from the CRC
 # tables, and Antoine constants from the first two.
@@ -18,7 +12,7 @@ HYDROGEN = fs.Component(
     "hydrogen",
     molar_mass=2.016,
     liquid_cp=28.8,  # the little that dissolves keeps the enthalpy of the gas
-    vapour_cp=_ideal_gas_cp(2.883, 3.681, -0.772, 0.692, -0.213),
+    vapour_cp=ideal_gas_cp(2.883, 3.681, -0.772, 0.692, -0.213),
     latent_heat=0,
     antoine=(3.54314, 99.395, 7.726),
     formation_enthalpy=0,
@@ -29,7 +23,7 @@ GAS = fs.Component(
     "gas",
     molar_mass=51.11,
     liquid_cp=131.4,
-    vapour_cp=_ideal_gas_cp(4.697, 5.334, 7.034, -9.232, 3.607),
+    vapour_cp=ideal_gas_cp(4.697, 5.334, 7.034, -9.232, 3.607),
     latent_heat=19300,
     antoine=(4.801, 1149.36, 24.906),
     formation_enthalpy=-115200,
@@ -38,7 +32,7 @@ PARAFFINS = fs.Component(  # n-heptane
     "paraffins",
     molar_mass=100.204,
     liquid_cp=225.0,
-    vapour_cp=_ideal_gas_cp(9.634, 4.156, 15.494, -20.066, 7.770),
+    vapour_cp=ideal_gas_cp(9.634, 4.156, 15.494, -20.066, 7.770),
     latent_heat=36000,
     antoine=(4.02023, 1263.909, -56.718),
     formation_enthalpy=-187600,
@@ -49,7 +43,7 @@ NAPHTHENES = fs.Component(
     "naphthenes",
     molar_mass=98.188,
     liquid_cp=184.5,
-    vapour_cp=_ideal_gas_cp(3.148, 18.438, 13.624, -18.793, 7.364),
+    vapour_cp=ideal_gas_cp(3.148, 18.438, 13.624, -18.793, 7.364),
     latent_heat=38500,
     antoine=(3.9771, 1330.402, -56.946),
     formation_enthalpy=-154700,
@@ -58,7 +52,7 @@ AROMATICS = fs.Component(  # toluene
     "aromatics",
     molar_mass=92.14,
     liquid_cp=157.3,
-    vapour_cp=_ideal_gas_cp(3.866, 3.558, 13.356, -18.659, 7.690),
+    vapour_cp=ideal_gas_cp(3.866, 3.558, 13.356, -18.659, 7.690),
     latent_heat=37000,
     antoine=(4.05043, 1327.62, -55.525),
     formation_enthalpy=50500,
