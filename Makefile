@@ -16,7 +16,7 @@ figures: .venv/.base
 	$(BIN)/python -m controlsim.studies.gallery
 
 docs: .venv/.docs
-	$(BIN)/mkdocs build --strict
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
 
 # A peer for the benchmark. It brings a CasADi of its own, so it is kept apart; not every system has a build.
 .venv/acados: | $(BIN)/python
