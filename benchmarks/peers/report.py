@@ -106,13 +106,13 @@ def draw(results: dict[str, Any], path: Path) -> None:
 
     problems = results["problems"]
     with style.styled():
-        size = 2 + 3.3 * len(problems), 4.4
+        size = 2.8 + 3.1 * len(problems), 4.4
         figure, panels = plt.subplots(1, len(problems), figsize=size, sharey=True, squeeze=False)
         for axes, (name, result) in zip(panels[0], problems.items(), strict=True):
             _draw_problem(axes, records_of(result))
             axes.set_title(f"{name.capitalize()}\n{result['size']}")
         figure.suptitle(
-            "Time for one step of nonlinear MPC, and its ratio to controlsim's", x=0.01, ha="left"
+            "One step of nonlinear MPC, as a multiple of controlsim's", x=0.01, ha="left"
         )
         figure.supxlabel("Hollow: not converged, or another discretisation.", x=0.01, ha="left", fontsize=9)
         path.parent.mkdir(exist_ok=True)
