@@ -22,12 +22,14 @@ class Solver:
     Attributes:
         title: Its name in the tables.
         differs: How its problem differs from the others', if it does.
+        builds_late: Whether some of its set-up waits for the first steps.
         options: The quickest found that keep its moves within 1e-4 of the input range.
         small: What replaces some of them for a model of a few states.
     """
 
     title: ClassVar[str]
     differs: ClassVar[str] = ""
+    builds_late: ClassVar[bool] = False
     options: ClassVar[dict[str, Any]] = {}
     small: ClassVar[dict[str, Any]] = {}
 

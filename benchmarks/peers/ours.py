@@ -12,6 +12,7 @@ from controlsim.model.types import Array
 
 class Auto(Solver):
     title = "controlsim"
+    builds_late = True
     solver: ClassVar[str] = "auto"
 
     def __init__(self, problem: Problem) -> None:

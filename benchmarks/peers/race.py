@@ -55,7 +55,8 @@ class _Runner:
     def take_turn(self, budget: float) -> None:
         record, began = self._record, self._clock()
         if not self._passes:
-            hopeless = sum(self._trial[0]) > budget / 2  # then those two steps must do
+            # A very slow solver's two trial steps must do, unless they hold set-up too.
+            hopeless = sum(self._trial[0]) > budget / 2 and not self._solver.builds_late
             first = self._trial if hopeless else self._replay(self._arguments, budget)
             record.first_pass, record.moves, record.unconverged = first
             self._passes.append(record.first_pass)

@@ -111,9 +111,7 @@ def draw(results: dict[str, Any], path: Path) -> None:
         for axes, (name, result) in zip(panels[0], problems.items(), strict=True):
             _draw_problem(axes, records_of(result))
             axes.set_title(f"{name.capitalize()}\n{result['size']}")
-        figure.suptitle(
-            "One step of nonlinear MPC, as a multiple of controlsim's", x=0.01, ha="left"
-        )
+        figure.suptitle("One step of nonlinear MPC, as a multiple of controlsim's", x=0.01, ha="left")
         figure.supxlabel("Hollow: not converged, or another discretisation.", x=0.01, ha="left", fontsize=9)
         path.parent.mkdir(exist_ok=True)
         figure.savefig(path)
@@ -139,8 +137,8 @@ def _draw_problem(axes: Any, records: dict[str, Record]) -> None:
         label = f"{rounded(means[name])} ms" if name == "auto" else f"\N{MULTIPLICATION SIGN}{times}"
         axes.annotate(label, (means[name], row), (8, 0), textcoords="offset points", va="center")
     axes.axvline(means["auto"], color=style.COLOURS[0], linewidth=0.8, zorder=1, alpha=0.4)
-    axes.set(xscale="log", xlabel="Mean step (ms)", ylim=(len(records) - 0.5, -0.5))
     axes.set_xlim(min(means.values()) / 2, max(means.values()) * 6)
+    axes.set(xscale="log", xlabel="Mean step (ms)", ylim=(len(records) - 0.5, -0.5))
     axes.xaxis.set_major_formatter("{x:g}")
     axes.tick_params(which="minor", labelbottom=False)
     axes.set_yticks(range(len(records)), [record.title for record in records.values()])
