@@ -87,10 +87,10 @@ def rank_structures(
         interval: The rows of a record from one optimisation to the next. Only the variation within them counts.
 
     Returns:
-        A row for each structure, least loss first. `controlled` is a tuple of names, which also has `held`,
-        `nominal`, `setpoints`, `weights`, `losses()`, `plot()` and `controller()`. `loss` is in the unit of the
-        objective, and `disturbance_loss`, `error_loss` and `back_off_loss` are its causes, each alone. Where
-        `feasible` is False, `note` says why, and the loss is infinite unless it is a local one.
+        A row for each structure: the feasible first, by loss. `controlled` is a tuple of names, which also has
+        `held`, `nominal`, `setpoints`, `weights`, `losses()`, `plot()` and `controller()`. `loss` is in the unit
+        of the objective, and `disturbance_loss`, `error_loss` and `back_off_loss` are its causes, each alone.
+        Where `feasible` is False, `note` says why, and the loss is infinite unless it is a local one.
     """
     method = checks.choice(method, _LISTED_UP_TO, "method")
     usual = "worst" if method == "local" else "integral"
@@ -148,11 +148,10 @@ class _Selection:
         count = math.comb(pool.size, size)
         if shortlist is None and count > _LISTED_UP_TO[self._method]:
             shortlist = _SHORTLIST
-            if self._method == "nonlinear":
-                warn(
-                    f"There are {count:,} structures, so only the {shortlist} of least local loss are ranked. "
-                    "Give shortlist= to choose their number."
-                )
+            warn(
+                f"There are {count:,} structures, so only the {shortlist} of least local loss are ranked. "
+                "Give shortlist= to choose their number."
+            )
         if shortlist is None or shortlist >= count:
             return [np.array(places) for places in itertools.combinations(pool, size)]
         if isinstance(local.policy_for(study, pool, self._combination), str):
@@ -245,4 +244,4 @@ def _table(judge: Judge, chosen: list[Indices], combination: str, nominal: Array
             (structure, *(getattr(verdict, name) for name in _LOSSES), not verdict.note, verdict.note)
         )
     table = pd.DataFrame(rows, columns=["controlled", *_LOSSES, "feasible", "note"])
-    return table.sort_values("loss", kind="stable", ignore_index=True)
+    return table.sort_values(["feasible", "loss"], ascending=[False, True], ignore_index=True)

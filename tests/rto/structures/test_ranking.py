@@ -107,6 +107,23 @@ def test_an_infeasible_structure_is_marked_with_its_cause(rank_toy):
     assert by_name(local)["y4"] == approx(2)
 
 
+def test_an_infeasible_structure_never_ranks_first():
+    """Holding `gap` follows the optimum exactly, and so takes u past its limit."""
+    m = cs.Model()
+    u, d = m.input("u", 0.0), m.disturbance("d", 0.0)
+    m.output("J", m.output("gap", u - d) ** 2)
+    table = cs.rank_structures(
+        m,
+        minimize="J",
+        limits={"u": (None, 0.5)},
+        candidates=["gap", "u"],
+        disturbances={"d": 1},
+        method="local",
+    )
+    assert list(table.controlled) == [("u",), ("gap",)]
+    assert list(table.loss) == approx([1, 0], abs=1e-9)
+
+
 def test_a_setpoint_that_cannot_be_reached_is_marked():
     m = cs.Model()
     u, d = m.input("u", 1.0), m.disturbance("d", 0.0)
@@ -166,7 +183,8 @@ def test_a_reading_with_no_finite_slope_is_marked(toy_model, rank_toy):
 def test_too_many_structures_are_shortlisted(rank_toy, monkeypatch):
     monkeypatch.setattr(ranking, "_LISTED_UP_TO", {"nonlinear": 3, "local": 3})
     monkeypatch.setattr(ranking, "_SHORTLIST", 2)
-    assert list(rank_toy(method="local").controlled) == [("y3",), ("y2",)]
+    with pytest.warns(cs.ControlSimWarning, match="only the 2 of least local loss"):
+        assert list(rank_toy(method="local").controlled) == [("y3",), ("y2",)]
     with pytest.warns(cs.ControlSimWarning, match="only the 2 of least local loss"):
         assert len(rank_toy()) == 2
 
