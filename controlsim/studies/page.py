@@ -1,10 +1,11 @@
 """A report as one page of HTML that needs no other file."""
 
 import base64
+import io
 import math
 import numbers
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jinja2
@@ -64,6 +65,18 @@ def inline_image(png: bytes) -> str:
 
 def render(context: Mapping[str, Any]) -> str:
     return templates.get_template("report.html.jinja").render(context, shown=shown, paragraphs=paragraphs)
+
+
+def render_for_notebook(title: str, results: Mapping[str, Any], items: Sequence[Any]) -> str:
+    """A report without styles or links to files, to stand inside another page."""
+    return templates.get_template("notebook.html.jinja").render(
+        title=title, results=results, items=items, shown=shown, paragraphs=paragraphs, image=_image
+    )
+
+
+def _image(figure: Any) -> str:
+    figure.savefig(png := io.BytesIO(), format="png", dpi=100)
+    return inline_image(png.getvalue())
 
 
 def _is_number(cell: Any) -> bool:

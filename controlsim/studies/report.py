@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
+from controlsim.model import checks
 from controlsim.model.errors import DataError
 from controlsim.results.run import Run
 from controlsim.results.writing import PathLike
@@ -82,6 +83,15 @@ class Report:
         from controlsim.studies.saving import Origin, save_report
 
         return save_report(self, Path(folder), Origin())
+
+    def __repr__(self) -> str:
+        names = [item.name for item in self._items if item.name]
+        return f"<Report {self.title!r} of {checks.listing([*self.results, *names]) or 'nothing yet'}>"
+
+    def _repr_html_(self) -> str:
+        from controlsim.studies.page import render_for_notebook
+
+        return render_for_notebook(self.title, self.results, self._items)
 
     def _add(self, item: Item) -> None:
         if any((other.kind, other.name) == (item.kind, item.name) for other in self._items):
