@@ -16,6 +16,7 @@ from controlsim.model.system import system_of
 from controlsim.model.types import Array, Indices, Limits, Value, Values
 from controlsim.model.variables import COMPUTED, GIVEN
 from controlsim.results.run import StepRecord
+from controlsim.rto import posing
 from controlsim.rto.cycles import Cycles
 from controlsim.rto.planner import MOVING, Plan, Planner, sizes
 from controlsim.rto.region import ConfidenceRegion
@@ -99,7 +100,7 @@ class RTO(Block):
         constant = {name: value for name, value in self._values.items() if not callable(value)}
         catalogue.assign(catalogue.nominal.copy(), constant, "values", OUTSIDE)
         self._updater = self._choose_updater(
-            model, sigma, checks.names(estimate, "estimate"), eliminate, estimator
+            model, sigma, posing.estimated(estimate, "by model.with_values"), eliminate, estimator
         )
         if self._threshold and adapt:
             raise ModelError(

@@ -1,7 +1,7 @@
 """What the steady-state calls share: the first guess, fixed values, and solvers kept with their model."""
 
 import threading
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
@@ -60,6 +60,15 @@ def assign(system: System, point: Array, values: Values | None) -> tuple[Indices
 def named(system: System, values: Values | None) -> Indices:
     """The places that `values` names."""
     return system.catalogue.indices(checks.mapping(values, "values"), "values", (*COMPUTED, *GIVEN))
+
+
+def estimated(names: Sequence[str], guesses: str) -> list[str]:
+    """The names in `estimate=`. The EKF's form of that argument is refused, as its numbers would be lost."""
+    if isinstance(names, Mapping) and names:
+        raise ModelError(
+            f"estimate takes only names here, as in {list(names)}. Give first guesses {guesses}."
+        )
+    return checks.names(names, "estimate")
 
 
 def let_go(system: System, free: Sequence[str], values: Values | None, what: str = "free") -> Indices:

@@ -114,7 +114,7 @@ class Reconciler:
         if not 0 < self.confidence < 1:
             raise ModelError(f"confidence must lie between 0 and 1, such as 0.95, not {confidence!r}.")
 
-        self.estimated = posing.let_go(system, estimate, values, "estimate")
+        self.estimated = posing.let_go(system, posing.estimated(estimate, "in start="), values, "estimate")
         outside = catalogue.indices(catalogue.names("input", "disturbance"))
         freed = np.union1d(np.setdiff1d(outside, posing.named(system, values)), self.estimated)
         point = posing.first_guess(system, start, freed)

@@ -15,6 +15,7 @@ from controlsim.model.system import System, system_of
 from controlsim.model.types import Array, Indices, Limits, Values
 from controlsim.model.variables import COMPUTED, Kind, Sensor
 from controlsim.results.run import Run
+from controlsim.rto import posing
 from controlsim.trajectory.fitting_replay import Replay, Solvers
 from controlsim.trajectory.fitting_result import Fit, Readings
 from controlsim.trajectory.fitting_statistics import Uncertainty
@@ -71,7 +72,7 @@ def fit(
         raise ModelError(f"confidence must lie between 0 and 1, such as 0.95, not {confidence:g}.")
     system_of(model)
     model = model.with_values(checks.mapping(values, "values"))
-    names = checks.names(estimate, "estimate")
+    names = posing.estimated(estimate, "in values=")
     places = system_of(model).catalogue.indices(names, "estimate", _KINDS)
     if not places.size or np.unique(places).size < places.size:
         raise ModelError("estimate must name each quantity to fit once, as in estimate=['k'].")
