@@ -31,7 +31,7 @@ def run(*, samples: int = 500, confidence: float = 0.95, seed: int = 0) -> cs.Re
     inside = np.array([region.level(optimum) <= confidence for optimum in optima])
 
     figure, axes = plt.subplots(figsize=(7.5, 5))
-    outline = region.outline(confidence)
+    outline = region.outline(confidence=confidence)
     axes.plot(outline["FB"], outline["T"], "k", lw=1.2, label=f"{100 * confidence:g} % region")
     axes.plot(*points[inside].T, ".", ms=4, label="re-optimised, inside")
     axes.plot(*points[~inside].T, "x", ms=5, label="re-optimised, outside")

@@ -95,7 +95,7 @@ class Optimum(Solution):
         """Where the optimum may lie, given some parameters' covariance or their standard deviations by name."""
         from controlsim.rto.region import ConfidenceRegion
 
-        return ConfidenceRegion.around(self._problem, self._optimal, covariance)
+        return ConfidenceRegion._around(self._problem, self._optimal, covariance)
 
     @property
     def local_optima(self) -> "pd.DataFrame":

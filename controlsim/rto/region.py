@@ -47,7 +47,7 @@ class ConfidenceRegion:
         self._faces = faces.Faces(q)
 
     @classmethod
-    def around(cls, problem: SteadyProblem, optimal: Optimal, covariance: Any) -> "ConfidenceRegion":
+    def _around(cls, problem: SteadyProblem, optimal: Optimal, covariance: Any) -> "ConfidenceRegion":
         """What `Optimum.confidence_region` returns."""
         catalogue = problem.system.catalogue
         places, root = _square_root(catalogue, covariance)
@@ -84,7 +84,7 @@ class ConfidenceRegion:
         best = faces.touching(self._faces, other._faces, other._scale / self._scale, _BLUR, reach)
         return _level(best, reach, freedom)
 
-    def outline(self, confidence: float = 0.95, names: Sequence[str] | None = None) -> "pd.DataFrame":
+    def outline(self, names: Sequence[str] | None = None, *, confidence: float = 0.95) -> "pd.DataFrame":
         """Points round the region, in two of the free variables: by default the first two.
 
         It is exact for two free variables within bounds. Otherwise it is the section that moves those two most.
@@ -109,11 +109,11 @@ class ConfidenceRegion:
                     break
         return pd.DataFrame(np.reshape(points, (-1, len(self.names)))[:, shown], columns=names)
 
-    def plot(self, confidence: float = 0.95, names: Sequence[str] | None = None) -> "Figure":
+    def plot(self, names: Sequence[str] | None = None, *, confidence: float = 0.95) -> "Figure":
         """Draw `outline` and the optimum."""
         import matplotlib.pyplot as plt
 
-        outline = self.outline(confidence, names)
+        outline = self.outline(names, confidence=confidence)
         if outline.shape[1] != 2:
             raise ModelError(
                 f"A plot needs two free variables, not {outline.shape[1]}. outline() gives the range."

@@ -39,7 +39,7 @@ def test_without_limits_it_is_the_ellipse_and_two_touch_halfway():
     assert region.degrees_of_freedom == 2
     assert region.level({"x": [1.1, 1.4]}) == pytest.approx(chi2.cdf(1 + 4, 2), abs=1e-5)
     assert region.touching_level(region_at([1.2, 1.4], [0.1, 0.2])) == pytest.approx(chi2.cdf(2, 2), abs=1e-5)
-    outline = region.outline(0.9)
+    outline = region.outline(confidence=0.9)
     squared = ((outline["x[0]"] - 1) / 0.1) ** 2 + ((outline["x[1]"] - 1) / 0.2) ** 2
     assert squared.to_numpy() == pytest.approx(chi2.ppf(0.9, 2))
 
@@ -207,4 +207,4 @@ def test_bad_questions_are_refused():
     with pytest.raises(cs.ModelError, match="confidence region too"):
         region.touching_level({"x": [1, 1]})
     with pytest.raises(cs.ModelError, match="confidence must be"):
-        region.outline(95)
+        region.outline(confidence=95)
