@@ -7,9 +7,11 @@ import numpy as np
 
 from controlsim.model import checks
 from controlsim.model.errors import DataError
+from controlsim.model.types import Array
 from controlsim.model.variables import Catalogue
 from controlsim.results import style
 from controlsim.results.solution import UnknownName
+from controlsim.results.time_axis import time_axis
 from controlsim.results.writing import PathLike, write_csv
 
 if TYPE_CHECKING:
@@ -65,7 +67,9 @@ class Cycles:
         """Write `to_frame()` to a file."""
         write_csv(self.to_frame(), path)
 
-    def plot(self, names: Sequence[str] | None = None) -> "Figure":
+    def plot(
+        self, names: Sequence[str] | None = None, *, title: str = "", time_unit: str | None = None
+    ) -> "Figure":
         """The decisions, then each target beside its optimum, and each estimate with two standard deviations."""
         import matplotlib.pyplot as plt
 
@@ -74,6 +78,7 @@ class Cycles:
         names = checks.names(names, "names") or list(self._shown[: _MOST_PANELS - 1])
         for name in names:
             checks.choice(name, self._shown, "names")
+        factor, time_title = time_axis(self._catalogue, time_unit)
         columns = 1 if len(names) < 3 else 2
         rows = -(-(len(names) + 1) // columns)
         with style.styled():
@@ -81,16 +86,18 @@ class Cycles:
                 rows, columns, sharex=True, figsize=(3 + 4.5 * columns, 1 + 2.1 * rows)
             )
             panels = list(np.ravel(grid))
-            self._draw_decisions(panels[0])
+            self._draw_decisions(panels[0], factor * self.time)
             for axes, name in zip(panels[1:], names, strict=False):
-                self._draw(axes, name)
+                self._draw(axes, factor * self.time, name)
             for axes in panels[len(names) + 1 :]:
                 axes.remove()
             for axes in panels[: len(names) + 1][-columns:]:
-                axes.set_xlabel(style.time_title(self._catalogue))
+                axes.set_xlabel(time_title)
                 axes.tick_params(labelbottom=True)
             legend = {b: a for axes in panels for a, b in zip(*axes.get_legend_handles_labels(), strict=True)}
             figure.legend(legend.values(), legend, loc="outside lower center", ncols=4 * columns)
+            if title:
+                figure.suptitle(style.literal(title))
         return figure
 
     def __repr__(self) -> str:
@@ -99,7 +106,7 @@ class Cycles:
     def _repr_html_(self) -> str:
         return str(self.to_frame().to_html(max_rows=60, border=0, na_rep=""))
 
-    def _draw_decisions(self, axes: "Axes") -> None:
+    def _draw_decisions(self, axes: "Axes", time: Array) -> None:
         decisions = self["decision"]
         made = [decision for decision in _MARKS if decision in decisions]
         levels = "level" in self._columns
@@ -107,7 +114,7 @@ class Cycles:
             (marker, colour), at = _MARKS[decision], decisions == decision
             height = np.nan_to_num(100 * self["level"][at], nan=-8) if levels else np.full(at.sum(), i)
             label = decision if levels else None
-            axes.plot(self.time[at], height, marker, ms=4, color=style.COLOURS[colour], label=label)
+            axes.plot(time[at], height, marker, ms=4, color=style.COLOURS[colour], label=label)
         if levels:
             axes.axhline(100 * self._threshold, color=style.INK, ls=":", lw=1.1, label="threshold")
             axes.set(title="Level at which the regions touch (%); below zero if not tested", ylim=(-14, 106))
@@ -116,15 +123,13 @@ class Cycles:
                 title="Decision", yticks=range(len(made)), yticklabels=made, ylim=(len(made) - 0.5, -0.5)
             )
 
-    def _draw(self, axes: "Axes", name: str) -> None:
+    def _draw(self, axes: "Axes", time: Array, name: str) -> None:
         axes.set_title(style.axis_title(self._catalogue, name))
         if f"{name} (optimum)" in self._columns:
-            axes.plot(self.time, self[f"{name} (optimum)"], "+", color=style.COLOURS[3], label="optimum")
+            axes.plot(time, self[f"{name} (optimum)"], "+", color=style.COLOURS[3], label="optimum")
         if f"{name} (target)" in self._columns:
-            axes.step(
-                self.time, self[f"{name} (target)"], "--", where="post", color=style.INK, label="target"
-            )
+            axes.step(time, self[f"{name} (target)"], "--", where="post", color=style.INK, label="target")
         if f"{name} (estimated)" in self._columns:
             estimate, band = self[f"{name} (estimated)"], 2 * self[f"{name} (sigma)"]
             label = "estimate and two standard deviations"
-            axes.errorbar(self.time, estimate, band, fmt=".", color=style.COLOURS[2], lw=0.7, label=label)
+            axes.errorbar(time, estimate, band, fmt=".", color=style.COLOURS[2], lw=0.7, label=label)

@@ -11,6 +11,7 @@ from controlsim.model import checks
 from controlsim.model.errors import ModelError
 from controlsim.model.variables import COMPUTED, GIVEN, Catalogue
 from controlsim.results import style
+from controlsim.results.time_axis import index_positions, label_index
 from controlsim.results.writing import PathLike, write_csv
 
 if TYPE_CHECKING:
@@ -65,7 +66,7 @@ class ReconciledTable:
         """Write `to_frame()` to a file."""
         write_csv(self.to_frame(), path)
 
-    def plot(self, names: Sequence[str] | None = None) -> "Figure":
+    def plot(self, names: Sequence[str] | None = None, *, title: str = "") -> "Figure":
         """The readings beside the estimates, with a band of two standard deviations.
 
         By default it shows up to 12 panels: the parameters, the biased instruments, and then the others.
@@ -92,11 +93,13 @@ class ReconciledTable:
             for axes in panels[len(chosen) :]:
                 axes.remove()
             for axes in panels[: len(chosen)][-columns:]:
-                self._label_time(axes)
+                label_index(axes, self.values.index, self._catalogue)
             keys = {
                 line.get_label(): line for axes in figure.axes for line in axes.get_legend_handles_labels()[0]
             }
-            figure.legend(list(keys.values()), list(map(str, keys)), loc="outside upper center", ncols=5)
+            figure.legend(list(keys.values()), list(map(str, keys)), loc="outside lower center", ncols=5)
+            if title:
+                figure.suptitle(style.literal(title))
         return figure
 
     def __repr__(self) -> str:
@@ -121,7 +124,7 @@ class ReconciledTable:
 
     def _draw(self, axes: Any, name: str) -> None:
         index = self.values.index
-        time = index if index.dtype.kind in "iufM" else np.arange(len(index))
+        time = index_positions(index)
         value, band, blue = self.values[name].to_numpy(), 2 * self.sigma[name].to_numpy(), style.COLOURS[0]
         axes.fill_between(time, value - band, value + band, color=blue, alpha=0.2, lw=0, label="Two sigma")
         axes.plot(time, value, color=blue, linewidth=1, marker="." * (len(index) < 30), label="Reconciled")
@@ -145,17 +148,3 @@ class ReconciledTable:
             ends = self.drift.loc[name, ["start", "end"]].to_numpy(float)
             axes.plot([known.min(), known.max()], ends, color=style.COLOURS[4], label="Drift")
         axes.set_title(style.axis_title(self._catalogue, name), fontsize=10)
-
-    def _label_time(self, axes: Any) -> None:
-        import matplotlib.dates as dates
-
-        index = self.values.index
-        axes.tick_params(labelbottom=True)
-        if index.dtype.kind == "M":
-            formatter: Any = dates.ConciseDateFormatter
-            axes.xaxis.set_major_formatter(formatter(axes.xaxis.get_major_locator(), tz=index.tz))
-        elif index.dtype.kind in "iuf" and index.name:
-            title = style.time_title(self._catalogue) if index.name == "time" else style.literal(index.name)
-            axes.set_xlabel(title)
-        else:
-            axes.set_xlabel("Row")

@@ -12,6 +12,7 @@ from controlsim.model.model import Model
 from controlsim.model.system import system_of
 from controlsim.results import style
 from controlsim.results.tables import tags, words
+from controlsim.results.time_axis import index_positions, label_index
 from controlsim.rto.reconciled_table import ReconciledTable
 from controlsim.rto.trends import LEAST_ROWS
 from controlsim.studies.page import shown
@@ -214,7 +215,7 @@ def _plot_test(result: ReconciledTable) -> "Figure":
     import matplotlib.pyplot as plt
 
     tests = result.tests
-    time = tests.index if tests.index.dtype.kind in "iufM" else np.arange(len(tests))
+    time = index_positions(tests.index)
     ratio = (tests["statistic"] / tests["limit"].where(tests["redundancy"] > 0)).to_numpy()
     with style.styled():
         figure, axes = plt.subplots(figsize=(9, 3.2))
@@ -234,7 +235,7 @@ def _plot_test(result: ReconciledTable) -> "Figure":
         axes.set_ylim(0, top)
         axes.yaxis.set_major_formatter("{x:g}")
         axes.set_ylabel("Test statistic over its limit")
-        result._label_time(axes)
+        label_index(axes, tests.index, result._catalogue)
         axes.xaxis.get_offset_text().set_horizontalalignment("right")
         figure.legend(loc="outside upper center", ncols=4)
     return figure

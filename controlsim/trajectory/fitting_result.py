@@ -1,6 +1,6 @@
 """What `fit` returns."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -14,7 +14,8 @@ from controlsim.model.types import Array, Value
 from controlsim.numerics.integrator import Integrator
 from controlsim.results.run import Run
 from controlsim.results.solution import UnknownName
-from controlsim.results.style import COLOURS, INK, axis_title, literal, styled, time_title
+from controlsim.results.style import COLOURS, INK, axis_title, literal, styled
+from controlsim.results.time_axis import time_axis
 from controlsim.results.writing import PathLike, write_csv
 from controlsim.trajectory.fitting_statistics import Uncertainty
 
@@ -114,7 +115,9 @@ class Fit(Mapping[str, Value]):
         """Write `to_frame()` to a file."""
         write_csv(self.to_frame(), path)
 
-    def plot(self, names: list[str] | None = None, *, title: str = "") -> "Figure":
+    def plot(
+        self, names: Sequence[str] | None = None, *, title: str = "", time_unit: str | None = None
+    ) -> "Figure":
         """Draw the readings with the fitted curves, and the residuals beside them. By default, of up to 8 sensors."""
         import matplotlib.pyplot as plt
 
@@ -125,6 +128,8 @@ class Fit(Mapping[str, Value]):
             checks.choice(name, read, "A sensor to plot")
         if not 0 < len(names) <= _MOST_PANELS:
             raise ModelError(f"A figure of a fit takes 1 to {_MOST_PANELS} sensors, not {len(names)}.")
+        factor, time_title = time_axis(catalogue, time_unit)
+        residuals = residuals.assign(time=factor * residuals["time"])
         paths = {label: _path(system_of(self.model), run) for label, run in self.runs.items()}
         with styled():
             size = (11, 1.1 + 2.3 * len(names))
@@ -136,7 +141,7 @@ class Fit(Mapping[str, Value]):
                     own = residuals[(residuals["name"] == name) & (residuals["run"] == label)]
                     colour, alone = COLOURS[k % len(COLOURS)], len(self.runs) == 1
                     curves.plot(
-                        time,
+                        factor * time,
                         points[:, catalogue.scalar(name)],
                         color=colour,
                         label="fitted" if alone else literal(label),
@@ -150,7 +155,7 @@ class Fit(Mapping[str, Value]):
                 curves.set_title(axis_title(catalogue, name))
                 errors.set_title("Residual (standard deviations)")
             for axes in grid[-1]:
-                axes.set_xlabel(time_title(catalogue))
+                axes.set_xlabel(time_title)
             entries = [*grid[0, 0].get_lines(), *grid[0, 1].patches]
             shown = [entry for entry in entries if not str(entry.get_label()).startswith("_child")]
             figure.legend(handles=shown, loc="outside lower center", ncols=min(len(shown), 5))

@@ -11,6 +11,7 @@ from controlsim.model.variables import GIVEN
 from controlsim.results.run import Run
 from controlsim.results.solution import Solution
 from controlsim.results.style import COLOURS, literal
+from controlsim.results.time_axis import time_axis
 from controlsim.results.writing import PathLike, write_csv
 from controlsim.trajectory.checking import Check
 from controlsim.trajectory.guess import Trajectory
@@ -86,7 +87,6 @@ class Plan:
         frame = pd.DataFrame(self._phases, columns=["phase", "start", "end"]).set_index("phase")
         return frame.assign(duration=frame["end"] - frame["start"])
 
-    @property
     def violations(self) -> "pd.DataFrame":
         """For each path limit and final condition: the `worst` excess that the integrator finds, and `when`."""
         import pandas as pd
@@ -112,11 +112,14 @@ class Plan:
         """Write `to_frame()` to a file. `plan.run.to_csv` writes every variable."""
         write_csv(self.to_frame(), path)
 
-    def plot(self, names: Sequence[str] | None = None, *, title: str = "") -> "Figure":
+    def plot(
+        self, names: Sequence[str] | None = None, *, title: str = "", time_unit: str | None = None
+    ) -> "Figure":
         """Draw the run with the phases tinted: by default the objective, what is limited and the inputs."""
-        figure = self.run.plot(self._shown[:24] if names is None else names, title=title)
+        figure = self.run.plot(self._shown[:24] if names is None else names, title=title, time_unit=time_unit)
         if len(self._phases) > 1:
-            _tint(figure, self._phases)
+            factor = time_axis(self._catalogue, time_unit)[0]
+            _tint(figure, [(name, factor * start, factor * end) for name, start, end in self._phases])
         return figure
 
     def _summary(self) -> str:

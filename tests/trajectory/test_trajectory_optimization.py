@@ -184,7 +184,7 @@ def test_a_limit_broken_between_points_is_reported_and_refined_away():
     with pytest.warns(cs.ControlSimWarning, match="'x' misses its limit"):
         coarse = cs.optimize_trajectory(problem.model, **arguments)
     dense = cs.simulate(problem.model, duration=1, dt=1e-3, values=coarse.values)
-    assert coarse.violations["worst"].max() == pytest.approx(dense["x"].max() - 1 / 9, rel=1e-2)
+    assert coarse.violations()["worst"].max() == pytest.approx(dense["x"].max() - 1 / 9, rel=1e-2)
     assert cs.optimize_trajectory(problem.model, tolerance=1e-5, **arguments).run["x"].max() < 1 / 9 + 1e-5
 
 
