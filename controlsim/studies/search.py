@@ -1,7 +1,7 @@
 """A search of the unit cube that spends few evaluations, and asks for them in batches.
 
 After a Latin hypercube, radial basis functions stand in for the objective and the limits, and pick among random
-steps from the best point (Regis and Shoemaker, 2007; with constraints, Regis, 2011). No gradient is needed, so
+steps from the best point (Regis and Shoemaker, 2007; with constraints, after Regis). No gradient is needed, so
 whole numbers, saturation and failed cases do no harm.
 """
 

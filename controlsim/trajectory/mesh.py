@@ -49,7 +49,7 @@ class Mesh:
         return replace(self, edges=_cut(self.edges, pieces))
 
     def moved(self, errors: Array, times: Array) -> "Mesh":
-        """As many elements, placed so that each has the same error (de Boor, 1974).
+        """As many elements, placed so that each has the same error (de Boor, 1973).
 
         An element's error goes as its length to the power `degree + 1`, so that root of it is the share of the
         elements that its span deserves. `times` are those of the edges.
