@@ -6,6 +6,8 @@ peak, after a small MPC has loaded the libraries. Times are CPU times, without t
 
 from benchmarks import measure  # isort: skip
 
+import ctypes
+import gc
 import multiprocessing
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
@@ -29,6 +31,9 @@ def replay(problem: Problem, options: dict[str, Any], calls: list[Any]) -> tuple
     """The mean step in ms, the memory in MB, and the iterations in a step."""
     small = reformer(3)
     small.mpc(prediction_horizon=2).step(0.0, small.rest())
+    gc.collect()
+    if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
+        trim(0)  # or the smaller size would live on freed memory, and seem smaller still
     before = measure.megabytes(peak=False)
     mpc, seconds, iterations = problem.mpc(**options), np.zeros((3, len(calls))), []
     for row in seconds:
