@@ -76,7 +76,9 @@ def run(
         run.limits = dict(LIMITS)
         return run
 
-    average = cs.optimize(plant, maximize="profit", limits=shared.inside_limits())
+    average = cs.optimize(
+        plant, maximize="profit", limits=shared.inside_limits(), start=shared.starved(plant)
+    )
     runs = {
         "RTO and MPC": day([rto, mpc], 2, average),
         "MPC, optimised once": day(mpc, 2, average),
@@ -90,10 +92,10 @@ def run(
 
     report = cs.Report()
     shown = ["profit", "waste", "steam", "oxygen", "unburnt", "furnace_temperature", "stack_nox", "stack_so2"]
-    report.add_figure("The day", cs.compare(runs).plot(shown))
+    report.add_figure("The day", cs.compare(runs).plot(shown, time_unit="h"))
     report.add_figure(
         "What the RTO saw and did",
-        followed.plot(["heating_value", "moisture", "primary_air[2]", "afterburner_air"]),
+        followed.plot(["heating_value", "moisture", "primary_air[2]", "afterburner_air"], time_unit="h"),
     )
     report.add_table(
         "Mean profit",

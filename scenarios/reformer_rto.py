@@ -106,7 +106,9 @@ def run(
     )
     report.add_figure(
         "closed loop",
-        cs.compare(runs).plot([*TRACK, "skin_temperature", "catalyst_activity", "fuel", "steam"]),
+        cs.compare(runs).plot(
+            [*TRACK, "skin_temperature", "catalyst_activity", "fuel", "steam"], time_unit="h"
+        ),
     )
     report.add_figure("cycles", rto.cycles.plot([*TRACK, "catalyst_activity"]))
     report.add_table("cycles", rto.cycles, caption="What each cycle decided, and why.")

@@ -41,7 +41,7 @@ def run(*, published_start: bool = True) -> cs.Report:
         axes.set(title=name, xlabel="Condition number of the Jacobian", xlim=(1, 3e10))
         axes.grid(axis="y", visible=False)
     panels[0].invert_yaxis()
-    panels[1].legend(loc="lower right")
+    figure.legend(*panels[1].get_legend_handles_labels(), loc="outside lower center", ncols=2)
 
     report = cs.Report()
     report.add_figure("Condition numbers", figure, caption="Each power of ten costs about one digit.")

@@ -7,7 +7,6 @@ import numbers
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-import casadi as ca
 import numpy as np
 
 from controlsim.model.errors import ControlSimError, ModelError
@@ -84,7 +83,8 @@ def vector(
 ) -> Array:
     """A new 1-D array of floats. One number is repeated `size` times."""
     try:
-        if value is None or isinstance(value, str | bytes | ca.SX) or np.iscomplexobj(value):
+        symbolic = type(value).__name__ == "SX"  # by name, so that `controlsim list` need not load CasADi
+        if value is None or symbolic or isinstance(value, str | bytes) or np.iscomplexobj(value):
             raise TypeError
         array = np.array(value, dtype=float)
     except Exception:  # CasADi raises a bare Exception for a symbol
