@@ -19,7 +19,7 @@ from controlsim.control.mpc.terminal import Riccati
 from controlsim.model import checks, diagnosis
 from controlsim.model.errors import DataError, ModelError, SolveError, warn
 from controlsim.model.model import Model
-from controlsim.model.system import system_of
+from controlsim.model.system import System, system_of
 from controlsim.model.types import Array, Limits, Value, Values
 from controlsim.numerics.collocation import Collocation
 from controlsim.numerics.horizon.goal import Outcome
@@ -143,6 +143,7 @@ class MPC(Block):
         )
         terms = Terms(system, self._settings)
         self.dt = terms.dt
+        _warn_of_unseen_moves(system, terms)
         self._feedback = Feedback(system, feedback, bias_time, terms.dt, terms.moved)
         self._on_plant = False  # whether simulate has checked the names of the setpoints
         self._setpoints = np.empty(0)  # the latest, in a point
@@ -154,7 +155,7 @@ class MPC(Block):
         """The inputs to hold from `t` on, by name.
 
         Args:
-            t: The time.
+            t: The time. A second step at the same time takes the place of the first.
             measured: The readings by name. On the first step, any inputs and measured states in it are taken
                 as the starting point.
             setpoints: Numbers or signals by name. One that is left out stays as it was, which at first is the
@@ -304,7 +305,7 @@ class MPC(Block):
             reserve = self._shift.apply()
         attempt = self._solve(t)
         self._warm, self._rows = attempt.outcome.converged, attempt.outcome.rows
-        move = formulation.within_reach(grid.moves[0] if self._warm else reserve)
+        move = formulation.actuators.within_reach(grid.moves[0] if self._warm else reserve)
         feedback.apply(t, move, grid.first_sample_end() if self._warm else None)
         status, message = self._judge(t, attempt)
         seconds = perf_counter() - began
@@ -384,6 +385,16 @@ class MPC(Block):
 
     def _estimate(self) -> tuple[Values, Values] | None:
         return self._feedback.estimator._estimate() if self._feedback.estimator else None
+
+
+def _warn_of_unseen_moves(system: System, terms: Terms) -> None:
+    horizon = terms.samples * terms.dt
+    for _, source, delay in system.delays:
+        if source in terms.moved and delay >= horizon * (1 - 1e-9):
+            warn(
+                f"{system.catalogue.elements[source]!r} acts after a dead time of {delay:g}, and the horizon ends at "
+                f"{horizon:g}, so the MPC cannot see that effect. Lengthen prediction_horizon."
+            )
 
 
 def _copied(**mappings: Mapping[str, Any] | None) -> dict[str, Any]:

@@ -47,13 +47,13 @@ class Linearizer:
         nx, nz = self._system.nx, self._system.nz
         values, slopes = self._function(t, *self._system.split(point))
         values, slopes = values.full().ravel(), slopes.sparse().toarray() * self._scale
+        if not np.isfinite(slopes).all():
+            return None
         try:
             slopes = slopes[:, nz:] - slopes[:, :nz] @ np.linalg.solve(
                 slopes[nx : nx + nz, :nz], slopes[nx : nx + nz, nz:]
             )
         except np.linalg.LinAlgError:
-            return None
-        if not np.isfinite(slopes).all():
             return None
         top, bottom = slopes[:nx], slopes[nx + nz :]
         return Local(values[:nx], top[:, :nx], top[:, nx:], values[nx + nz :], bottom[:, :nx], bottom[:, nx:])

@@ -15,7 +15,13 @@ from controlsim.model.system import System
 from controlsim.model.types import Array, Expression, Indices, Mask
 from controlsim.numerics.horizon.goal import FEASIBLE, Goal, Outcome
 from controlsim.numerics.horizon.grid import Grid
-from controlsim.numerics.horizon.symbolic import COST_FACTOR, IPOPT_OPTIONS, SymbolicGoal, numbers_of
+from controlsim.numerics.horizon.symbolic import (
+    COST_FACTOR,
+    IPOPT_OPTIONS,
+    SymbolicGoal,
+    failure_of,
+    numbers_of,
+)
 
 MOST_SCENARIOS = 100
 
@@ -79,9 +85,7 @@ class DoMpc:
     def solve(self) -> Outcome:
         """Try with the hard limits, and then with them softened."""
         goal, iterations = self._goal, 0
-        for penalty in (goal.penalty, goal.elastic_penalty)[
-            : 1 + (goal.elastic_penalty != goal.penalty).any()
-        ]:
+        for penalty in goal.penalties():
             key = np.isinf(penalty).tobytes(), goal.move_rows.tobytes()
             if key not in self._problems:
                 if len(self._problems) >= 4:
@@ -96,20 +100,15 @@ class DoMpc:
             self._warm = problem if statistics["success"] else None
             if statistics["success"]:
                 return Outcome(True, iterations, problem.take_solution())
-        return Outcome(False, iterations, message=statistics["return_status"].replace("_", " ").lower())
+        return Outcome(False, iterations, message=failure_of(statistics))
 
 
 class _Problem:
     """One `do_mpc.controller.MPC`, in the grid's scaled variables, with the limits `hard` as constraints."""
 
     def __init__(self, grid: Grid, goal: Goal, hard: Mask, uncertain: Indices, others: Array) -> None:
-        self._grid, self._goal, self._hard, self._uncertain, self._others = (
-            grid,
-            goal,
-            hard,
-            uncertain,
-            others,
-        )
+        self._grid, self._goal, self._hard = grid, goal, hard
+        self._uncertain, self._others = uncertain, others
         self._count = 1 + len(others)
         self._mpc = mpc = self._controller()
         mpc.prepare_nlp()
@@ -120,19 +119,14 @@ class _Problem:
         mpc.create_nlp()
 
     def solve(self, penalty: Array, keep_guess: bool) -> Any:
+        """Returns IPOPT's statistics. Unless `keep_guess`, every scenario starts from the grid's plan."""
         grid, goal, mpc = self._grid, self._goal, self._mpc
         if not keep_guess:
             guess = np.zeros(mpc.opt_x.size)
             for theirs, ours in self._guesses:
                 guess[theirs] = grid.unknowns[ours]
             mpc.opt_x_num.master = ca.DM(guess)
-        given = np.column_stack([grid.given, np.tile(grid.drift, (grid.elements, 1))])
-        given = given[[*range(0, grid.elements, grid.per_sample), -1]]
-        numbers = np.concatenate([*numbers_of(grid, goal, penalty), goal.lower, goal.upper]).clip(-1e20, 1e20)
-        changes = np.vstack([np.zeros(self._uncertain.size), self._others - grid.given[0, self._uncertain]])
-        mpc.opt_p_num["_x0"] = np.append(grid.start, grid.clock[0, 0])
-        mpc.opt_p_num["_tvp"] = [ca.DM(row) for row in given]
-        mpc.opt_p_num["_p"] = [ca.DM(np.concatenate([change, numbers])) for change in changes]
+        self._set_parameters(penalty)
         self._bound(mpc.lb_opt_x, goal.lowest, mpc.nlp_cons_lb, goal.lower)
         self._bound(mpc.ub_opt_x, goal.highest, mpc.nlp_cons_ub, goal.upper)
         with quietly():
@@ -153,6 +147,16 @@ class _Problem:
             rows[0, goal.limited] = limited[excess.max(axis=1).argmax()]
         return np.array(rows[0])
 
+    def _set_parameters(self, penalty: Array) -> None:
+        """`_tvp` holds the given values and the drift; `_p` holds a scenario's changes, then the goal's numbers."""
+        grid, goal, parameters = self._grid, self._goal, self._mpc.opt_p_num
+        given = np.column_stack([grid.given, np.tile(grid.drift, (grid.elements, 1))])
+        numbers = np.concatenate([*numbers_of(grid, goal, penalty), goal.lower, goal.upper]).clip(-1e20, 1e20)
+        changes = np.vstack([np.zeros(self._uncertain.size), self._others - grid.given[0, self._uncertain]])
+        parameters["_x0"] = np.append(grid.start, grid.clock[0, 0])
+        parameters["_tvp"] = [ca.DM(row) for row in (*given[:: grid.per_sample], given[-1])]
+        parameters["_p"] = [ca.DM(np.concatenate([change, numbers])) for change in changes]
+
     def _bound(self, bounds: Any, moves: Array, limits: Any, quantities: Array) -> None:
         """Set one side of do-mpc's bounds and constraints."""
         for k, move in zip(self._grid.starts.tolist(), moves.reshape(self._grid.moves.shape), strict=True):
@@ -160,9 +164,10 @@ class _Problem:
         if self._hard.any():
             limits[-self._count * int(self._hard.sum()) :] = np.tile(quantities[self._hard], self._count)
 
-    def _controller(self) -> Any:
-        grid, system, do_mpc = self._grid, self._grid.system, import_do_mpc()
-        model = do_mpc.model.Model("continuous")
+    def _model(self) -> Any:
+        """The scaled equations. do-mpc has no time, so a last state keeps it."""
+        grid, system = self._grid, self._grid.system
+        model = import_do_mpc().model.Model("continuous")
         x, clock = model.set_variable("_x", "x", system.nx), model.set_variable("_x", "clock")
         z = model.set_variable("_z", "z", system.nz) if system.nz else ca.SX(0, 1)
         u = model.set_variable("_u", "u", grid.nc)
@@ -179,8 +184,11 @@ class _Problem:
         if system.nz:
             model.set_alg("equations", equations / system.equation_scale)
         model.setup()
+        return model
 
-        mpc = do_mpc.controller.MPC(model)
+    def _controller(self) -> Any:
+        """The tree and the collocation, with no cost as yet."""
+        grid, mpc = self._grid, import_do_mpc().controller.MPC(self._model())
         mpc.set_param(
             n_horizon=grid.samples,
             t_step=grid.dt,
@@ -198,6 +206,7 @@ class _Problem:
         return mpc
 
     def _add_goal(self) -> None:
+        """Add each scenario's cost and, last of all the constraints, where `_bound` expects them, the hard limits."""
         grid, goal, mpc, hard = self._grid, self._goal, self._mpc, self._hard
         numbers = mpc.opt_p["_p", 0][self._uncertain.size :]
         size = numbers.numel()
@@ -211,15 +220,19 @@ class _Problem:
             rows, moves = ca.vec(values(unknowns, data)[1]), unknowns[-grid.nu :]
             quantities = symbolic.quantities(rows, moves)
             excess = (quantities - ca.fmin(ca.fmax(quantities, lower), upper)) * ca.DM(1.0 * ~hard)
-            mpc.nlp_obj += (
-                COST_FACTOR / self._count * (symbolic.cost(rows, moves) + ca.dot(symbolic.penalty, excess**2))
-            )
-            for k in np.setdiff1d(np.arange(grid.samples), grid.starts).tolist():  # an input that is held
-                self._constrain(mpc.opt_x["_u", k, scenario] - mpc.opt_x["_u", k - 1, scenario * (k > 1)])
+            cost = symbolic.cost(rows, moves) + ca.dot(symbolic.penalty, excess**2)
+            mpc.nlp_obj += COST_FACTOR / self._count * cost
+            self._hold_inputs(scenario)
             all_rows.append(rows)
             limits.append(quantities[hard.nonzero()[0].tolist(), 0])
         self._constrain(ca.vertcat(*limits))
         self._rows = ca.Function("rows", [mpc.opt_x.cat, mpc.opt_p.cat], [ca.horzcat(*all_rows)])
+
+    def _hold_inputs(self, scenario: int) -> None:
+        """do-mpc has an input for every sample. That of sample 0 is shared, and stands in scenario 0."""
+        grid, unknowns = self._grid, self._mpc.opt_x
+        for k in np.setdiff1d(np.arange(grid.samples), grid.starts).tolist():
+            self._constrain(unknowns["_u", k, scenario] - unknowns["_u", k - 1, scenario if k > 1 else 0])
 
     def _constrain(self, expression: Expression) -> None:
         self._mpc.nlp_cons.append(expression)
@@ -235,7 +248,7 @@ class _Problem:
             if grid.system.nz:
                 parts.append(index["_z", k, scenario, point + 1])
         parts += [index["_u", int(k), scenario * bool(k)] for k in grid.starts]
-        return np.array(ca.vertcat(*parts).nonzeros(), np.intp)
+        return _indices(parts)
 
     def _guesses_of(self, index: Any, scenario: int) -> tuple[Indices, Indices]:
         """All of do-mpc's unknowns, with the nearest of the grid's to guess each from."""
@@ -243,14 +256,14 @@ class _Problem:
         ends = np.arange(grid.states.size).reshape(grid.samples, -1)[:, -grid.node_scale.size :]
         for k in range(grid.samples):
             moves = grid.states.size + grid.nc * grid.move_of_sample[k] + np.arange(grid.nc)
-            states = [
-                x[: grid.nx]
-                for x in index["_x", k + 1, scenario] + (index["_x", 0, scenario] if k == 0 else [])
-            ]
+            nodes = index["_x", k + 1, scenario] + (index["_x", 0, scenario] if k == 0 else [])
+            states = [node[: grid.nx] for node in nodes]
             algebraics = index["_z", k, scenario] if grid.system.nz else []
             theirs += [*states, *algebraics, index["_u", k, scenario]]
             ours += [ends[k, : grid.nx]] * len(states) + [ends[k, grid.nx :]] * len(algebraics) + [moves]
         exact = self._places[scenario]
-        return np.append(np.array(ca.vertcat(*theirs).nonzeros(), np.intp), exact), np.concatenate(
-            [*ours, np.arange(exact.size)]
-        )
+        return np.append(_indices(theirs), exact), np.concatenate([*ours, np.arange(exact.size)])
+
+
+def _indices(parts: list[Any]) -> Indices:
+    return np.array(ca.vertcat(*parts).nonzeros(), np.intp)

@@ -175,7 +175,10 @@ class Terms:
         if settings.end_time is not None:
             checks.number(settings.end_time, "end_time")
         if not system.nx + system.nz:
-            raise ModelError(f"An MPC needs a model with states, and {system.name!r} has none.")
+            raise ModelError(
+                f"An MPC needs a model with states or algebraic variables, and {system.name!r} has none. "
+                "Declare an output with algebraic() and equation() instead."
+            )
         if settings.terminal_cost is not None:
             checks.choice(settings.terminal_cost, ["riccati"], "terminal_cost")
             clashes = {

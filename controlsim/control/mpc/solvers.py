@@ -58,10 +58,10 @@ class Solvers:
             return Attempt("sqp", outcome)
         self._whole.forget()
         second = self._try(point, False, self._whole.solve)
-        message = f"SQP gave up because {outcome.message}" + (
-            "" if second.converged else f", and IPOPT with: {second.message}"
-        )
-        return Attempt("ipopt", Outcome(second.converged, second.iterations, second.rows, message), True)
+        message = f"SQP gave up because {outcome.message}"
+        if second.message:
+            message += f"{'; ' if second.converged else ', and IPOPT with: '}{second.message}"
+        return Attempt("ipopt", replace(second, message=message), True)
 
     def _better_of_two(self, point: Array, first: Outcome) -> Attempt:
         """A first plan sets the valley that later ones stay in. IPOPT takes another path, and may find a lower one."""

@@ -63,6 +63,12 @@ class Goal:
         self.elastic_penalty = penalty.copy()
         self.elastic_penalty[: self.limited.size][self.hard[: self.limited.size]] = ELASTIC_WEIGHT
 
+    def penalties(self) -> list[Array]:
+        """The penalties to try in turn: as they are and, if there are hard limits, with those softened."""
+        return (
+            [self.penalty, self.elastic_penalty] if self.hard[: self.limited.size].any() else [self.penalty]
+        )
+
     def quantities(self, rows: Array, moves: Array) -> Array:
         """The limited quantities."""
         return np.concatenate([rows[self.limited], self.move_rows @ moves])

@@ -12,6 +12,9 @@ from controlsim.model.types import Array, Expression, Indices
 from controlsim.numerics.collocation import Collocation, end_weights, slopes
 
 _EXPAND_UP_TO = 20_000  # operations; below this the mapping's own overhead shows
+_MOST_EFFECT = 1e4  # of a scaled move on a scaled state, in one sample
+_ON_BOUND = 1e-5  # the scaled distance that counts as none
+_GUESS_MARGIN = 1e-2  # scaled
 
 
 def element_edges(system: System, collocation: Collocation, dt: float) -> Array:
@@ -21,10 +24,35 @@ def element_edges(system: System, collocation: Collocation, dt: float) -> Array:
     return edges
 
 
-def move_scale(system: System, moved: Indices) -> Array:
-    """Moves are measured against the actuator's range, unless that is far wider than the input's own size."""
-    scale, span = system.scale[moved], (system.catalogue.upper - system.catalogue.lower)[moved]
+def _move_scale(system: System, moved: Indices, dt: float) -> Array:
+    """Moves are measured against the actuator's range, unless that is far wider than the input's own size.
+
+    An input that rests at zero and has no range has no known size, so the strength of its effect caps its scale.
+    """
+    catalogue = system.catalogue
+    scale, span = system.scale[moved], (catalogue.upper - catalogue.lower)[moved]
+    unknown = (catalogue.nominal[moved] == 0) & np.isinf(span) & (scale == 1)
+    if unknown.any() and system.nx:
+        symbols = system.symbols()
+        slopes = ca.jacobian(system.dae(*symbols)[0], symbols[3][(moved - system.v.start).tolist(), 0])
+        gains = ca.Function("gains", symbols, [slopes])(0.0, *system.split(system.start())).full()
+        effect = dt * np.abs(np.nan_to_num(gains, posinf=0.0, neginf=0.0).T / system.scale[system.x]).max(
+            axis=1
+        )
+        scale = np.where(unknown, 1 / np.maximum(1.0, effect / _MOST_EFFECT), scale)
     return np.where((span > 0) & (span < 100 * scale), span, scale)
+
+
+def off_bounds(system: System, point: Array, margin: float) -> Array:
+    """A copy in which each state on or past a bound lies `margin` scales inside it.
+
+    A bound is often the edge of a root or a logarithm, where the model has no slope, as with an empty tank.
+    """
+    point, lower, upper = point.copy(), system.catalogue.lower[system.x], system.catalogue.upper[system.x]
+    states, size = point[system.x], np.minimum(system.scale[system.x], upper - lower)
+    on_bounds = [states - lower < _ON_BOUND * size, upper - states < _ON_BOUND * size]
+    point[system.x] = np.select(on_bounds, [lower + margin * size, upper - margin * size], states)
+    return point
 
 
 class Grid:
@@ -76,7 +104,7 @@ class Grid:
         self.reported = np.concatenate([ends, np.tile(paths, self.nodes.size)])
         self._ends, self._paths = ends, paths
 
-        self.move_scale = move_scale(system, moved)
+        self.move_scale = _move_scale(system, moved, dt)
         self.starts = np.array(starts)
         self.move_of_sample = self.starts.searchsorted(np.arange(samples), side="right") - 1
         self._wire_moves()
@@ -95,7 +123,8 @@ class Grid:
 
     def held(self, point: Array) -> Array:
         """The unknowns if everything stayed as it is at `point`."""
-        states = np.tile(point[: self.node_scale.size] / self.node_scale, self.nodes.size * self.elements)
+        node = off_bounds(self.system, point, _GUESS_MARGIN)[: self.node_scale.size]
+        states = np.tile(node / self.node_scale, self.nodes.size * self.elements)
         return np.append(states, np.tile(point[self.moved] / self.move_scale, self.starts.size))
 
     def sample_ends(self) -> Array:

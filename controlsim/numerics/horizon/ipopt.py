@@ -8,9 +8,17 @@ import numpy as np
 from controlsim.model.types import Array, Mask
 from controlsim.numerics.horizon.goal import Goal, Outcome
 from controlsim.numerics.horizon.grid import Grid
-from controlsim.numerics.horizon.symbolic import COST_FACTOR, IPOPT_OPTIONS, SymbolicGoal, numbers_of
+from controlsim.numerics.horizon.symbolic import (
+    COST_FACTOR,
+    IPOPT_OPTIONS,
+    SymbolicGoal,
+    failure_of,
+    numbers_of,
+)
 
 _EXPAND_UP_TO = 2000  # unknowns; expanded derivatives are quicker to run, and slower to build
+_MARGIN = 1e-4  # scaled; on a bound itself, the model may have no slope
+_BOUNDED = "the plan keeps the states within their bounds, as none was found otherwise"
 _WARM = {
     "ipopt.warm_start_init_point": "yes",
     "ipopt.mu_init": 1e-7,
@@ -33,25 +41,37 @@ class Ipopt:
         self._multipliers = {}
 
     def solve(self) -> Outcome:
-        """Try warm, then cold, then with the hard limits softened."""
-        goal, guess, iterations = self._goal, self._grid.unknowns.copy(), 0
-        attempts = [(goal.penalty, True)] if self._multipliers else []
-        attempts.append((goal.penalty, False))
-        if (goal.elastic_penalty != goal.penalty).any():
-            attempts.append((goal.elastic_penalty, False))
-        for penalty, warm in attempts:
-            result, statistics = self._attempt(guess, penalty, warm)
+        """Try warm, then cold, then with the hard limits softened, and last within the model's own bounds."""
+        grid, goal, guess, iterations = self._grid, self._goal, self._grid.unknowns.copy(), 0
+        for penalty, warm, bounded in self._attempts():
+            result, statistics = self._attempt(guess, penalty, warm, bounded)
             iterations += statistics["iter_count"]
             if statistics["success"]:
-                self._grid.unknowns[:] = result["x"].full().ravel()[: guess.size]
-                self._multipliers = self._shifted(result) if penalty is goal.penalty else {}
-                return Outcome(
-                    True,
-                    iterations,
-                    self._grid.values(self._grid.unknowns, self._grid.data)[1].full().ravel("F"),
-                )
+                grid.unknowns[:] = result["x"].full().ravel()[: guess.size]
+                self._multipliers = self._shifted(result) if penalty is goal.penalty and not bounded else {}
+                rows = grid.values(grid.unknowns, grid.data)[1].full().ravel("F")
+                return Outcome(True, iterations, rows, _BOUNDED if bounded else "")
+            if statistics["return_status"] == "Diverging_Iterates":
+                break
         self.forget()
-        return Outcome(False, iterations, message=statistics["return_status"].replace("_", " ").lower())
+        return Outcome(False, iterations, message=failure_of(statistics))
+
+    def _attempts(self) -> list[tuple[Array, bool, bool]]:
+        """The penalties of each attempt, whether it is warm, and whether the states keep to their bounds."""
+        penalties = self._goal.penalties()
+        attempts = [(penalties[0], True, False)] if self._multipliers else []
+        attempts += [(penalty, False, False) for penalty in penalties]
+        if np.isfinite(self._state_bounds(True)).any():
+            attempts += [(penalty, False, True) for penalty in penalties]
+        return attempts
+
+    def _state_bounds(self, bounded: bool) -> Array:
+        """The lowest and the highest values of the grid's states."""
+        grid, catalogue = self._grid, self._grid.system.catalogue
+        node = np.outer([-np.inf, np.inf], np.ones(grid.node_scale.size))
+        if bounded:
+            node[:, : grid.nx] = catalogue.lower[: grid.nx], catalogue.upper[: grid.nx]
+        return np.tile(node / grid.node_scale + [[_MARGIN], [-_MARGIN]], grid.elements * grid.nodes.size)
 
     def _shifted(self, result: Any) -> dict[str, Array]:
         """The multipliers of a solution, as a guess for one sample later."""
@@ -61,7 +81,7 @@ class Ipopt:
         equations[: grid.states.size - sample] = equations[sample : grid.states.size].copy()
         return {"lam_x0": bounds, "lam_g0": equations}
 
-    def _attempt(self, guess: Array, penalty: Array, warm: bool) -> tuple[Any, Any]:
+    def _attempt(self, guess: Array, penalty: Array, warm: bool, bounded: bool) -> tuple[Any, Any]:
         grid, goal, soft = self._grid, self._goal, np.isfinite(penalty)
         key = soft.tobytes(), goal.move_rows.tobytes(), warm
         if key not in self._solvers:
@@ -71,12 +91,12 @@ class Ipopt:
         solver, slacks = self._solvers[key], np.zeros(soft.sum())
         if warm and self._multipliers["lam_g0"].size != solver.numel_in("lbg"):
             self.forget()
-        free, equations = np.full(grid.states.size, np.inf), np.zeros(grid.states.size)
+        (lowest, highest), equations = self._state_bounds(bounded), np.zeros(grid.states.size)
         result = solver(
             x0=np.concatenate([guess, slacks]),
             p=np.concatenate(numbers_of(grid, goal, penalty)),
-            lbx=np.concatenate([-free, goal.lowest, slacks - np.inf]),
-            ubx=np.concatenate([free, goal.highest, slacks + np.inf]),
+            lbx=np.concatenate([lowest, goal.lowest, slacks - np.inf]),
+            ubx=np.concatenate([highest, goal.highest, slacks + np.inf]),
             lbg=np.concatenate([equations, goal.lower]),
             ubg=np.concatenate([equations, goal.upper]),
             **(self._multipliers if warm else {}),

@@ -32,7 +32,7 @@ class _Daqp:
     def __init__(self, size: int, rows: int) -> None:
         shapes = {"h": ca.Sparsity.dense(size, size), "a": ca.Sparsity.dense(rows, size)}
         options = {"error_on_fail": True, "inputs_check": False, "record_time": False}
-        daqp = {"primal_tol": _TOLERANCE, "iter_limit": 5000}
+        daqp = {"primal_tol": _TOLERANCE, "iter_limit": 5000, "zero_tol": 1e-18}
         self.solver = Buffered(ca.conic("moves", "daqp", shapes, options | {"daqp": daqp}))
         hessian, gradient, matrix, lower, upper, lowest, highest = self.solver.arguments[:7]
         matrix = matrix.reshape(size, rows).T

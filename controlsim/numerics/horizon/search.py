@@ -33,12 +33,13 @@ class LineSearch:
         # Comparing with the worst of the last few lets good steps through that a strict search would cut.
         self._recent = [*self._recent[-2:], (cost, infeasibility)]
         reference = max(c + self._weight * i for c, i in self._recent)
-        length = 1.0
+        # Residuals may not run away. Unknowns that have outgrown their scales raise the bar with them.
+        largest, length = max(largest, 1.0, 0.1 * np.abs(origin).max()), 1.0
         while length > 1e-6:
             np.add(origin, length * step, out=unknowns)
             cost, infeasibility, residual = self._measure()
             allowed = reference - 1e-4 * length * gain + 1e-12 * abs(reference)
-            if cost + self._weight * infeasibility <= allowed and residual <= max(largest, 1.0):
+            if cost + self._weight * infeasibility <= allowed and residual <= largest:
                 return length
             length /= 2
         unknowns[:] = origin

@@ -169,8 +169,10 @@ class SQP:
         """Soften the hard limits if they cannot be met. Damping shortens a step but does not move the solution."""
         goal, damping = self._goal, 0.0
         if not goal.convex or self._curvature is not None:
+            diagonal = np.einsum("ii->i", problem.hessian)
             damping = 1e-11 * max(problem.hessian.max(), 1e3 * np.abs(problem.gradient).max(), 1e-9)
-            np.einsum("ii->i", problem.hessian)[:] += damping
+            # A move with a weight of its own needs little, and the weights may be many orders apart.
+            diagonal += np.where(goal.move_weight > 0, np.minimum(damping, 1e-3 * diagonal), damping)
         if not self._elastic:
             if (step := self._qp.solve(problem, goal.penalty if goal.any_soft else None)) is not None:
                 return step

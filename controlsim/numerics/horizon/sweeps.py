@@ -86,8 +86,7 @@ class DenseSweep(Sweep):
         ]
 
     def condense(self) -> Array:
-        self._jacobian.evaluate()
-        self._flat[self._scatter] = self._jacobian.results[0]
+        self._flat[self._scatter] = _finite_slopes(self._jacobian)
         try:
             self._solved = solved = np.linalg.solve(self._matrices, self._right)
         except np.linalg.LinAlgError:
@@ -160,7 +159,7 @@ class SparseSweep(Sweep):
 
     def condense(self) -> Array:
         change = self._change
-        self._jacobian.evaluate()
+        _finite_slopes(self._jacobian)
         for k, used in enumerate(self._used):
             self._matrix.data = self._entries[k]
             try:
@@ -198,6 +197,15 @@ class SparseSweep(Sweep):
 
 def sweep_for(grid: Grid) -> Sweep:
     return DenseSweep(grid) if grid.nw <= _DENSE_UP_TO else SparseSweep(grid)
+
+
+def _finite_slopes(jacobian: Buffered) -> Array:
+    """An infinite slope would factor without complaint, and make the moves seem to have no effect."""
+    jacobian.evaluate()
+    slopes = jacobian.results[0]
+    if not slopes.dot(slopes) < np.inf:
+        raise SingularError
+    return slopes
 
 
 def _ordering(pattern: ca.Sparsity) -> tuple[Indices, Indices]:

@@ -1,5 +1,7 @@
 """A goal as CasADi expressions, for the solvers that take the whole problem at once."""
 
+from typing import Any
+
 import casadi as ca
 import numpy as np
 
@@ -14,6 +16,7 @@ IPOPT_OPTIONS = {
     "error_on_fail": False,
     "show_eval_warnings": False,
     "calc_lam_p": False,
+    "inputs_check": False,  # it prints a warning when limits with equal sides outnumber the moves
     "ipopt.sb": "yes",
     "ipopt.print_level": 0,
     "ipopt.tol": 1e-8,
@@ -21,6 +24,14 @@ IPOPT_OPTIONS = {
     "ipopt.bound_relax_factor": 0.0,
     "ipopt.mumps_permuting_scaling": 0,  # its default slows collocation systems down, or gets their inertia wrong
 }
+
+
+def failure_of(statistics: dict[str, Any]) -> str:
+    """Why IPOPT stopped, in words."""
+    status: str = statistics["return_status"]
+    if status == "Diverging_Iterates":
+        return "the cost falls without end, so give the inputs bounds or limits"
+    return status.replace("_", " ").lower()
 
 
 def numbers_of(grid: Grid, goal: Goal, penalty: Array) -> list[Array]:

@@ -1,0 +1,107 @@
+"""The MPC at the edges: of its model's range, of floating point, and of a user's own loop."""
+
+import numpy as np
+import pytest
+from scipy.integrate import solve_ivp
+from scipy.optimize import brentq
+
+import controlsim as cs
+
+
+def level_after(level, inflow, time):
+    """The tank of the fixture, by SciPy."""
+    solution = solve_ivp(lambda _, h: inflow - 0.1 * np.sqrt(h.clip(0)), (0, time), [level], rtol=1e-9)
+    return solution.y[0, -1]
+
+
+@pytest.mark.parametrize("feedback", ["bias", "state", "state+bias"])
+@pytest.mark.parametrize("reading", [0.0, -0.01])
+def test_an_empty_tank_is_filled(tank_mpc, feedback, reading):
+    mpc = tank_mpc(feedback=feedback, move_weights={}, collocation=cs.Collocation(elements=3))
+    move = mpc.step(0, {"h": reading, "q": 0.0}, {"h": 1.0})
+    assert move["q"] == pytest.approx(brentq(lambda q: level_after(0, q, 5) - 1, 0.1, 0.5), abs=4e-3)
+    assert (mpc.last_step.status, mpc.last_step.fallback) == ("ok", False)
+
+
+def test_a_reading_below_empty_in_mid_run_is_taken_as_empty(tank_mpc):
+    mpc = tank_mpc(feedback="state+bias")
+    mpc.step(0, {"h": 0.04, "q": 0.02}, {"h": 0.04})
+    assert mpc.step(5, {"h": -0.01})["q"] > 0.02
+    assert mpc.last_step.status == "ok"
+
+
+def test_a_model_that_runs_dry_beside_its_plant_starts_again_from_the_readings(tank_mpc):
+    mpc = tank_mpc()
+    assert mpc.step(0, {"h": 1.0}, {"h": 0.2})["q"] == pytest.approx(0, abs=1e-9)
+    with pytest.warns(cs.ControlSimWarning, match="starts again from the readings"):
+        move = mpc.step(100, {"h": 0.2})
+    assert move == pytest.approx(tank_mpc().step(100, {"h": 0.2, "q": 0.0}, {"h": 0.2}), abs=1e-4)
+
+
+def test_a_plan_that_would_leave_the_model_keeps_to_its_bounds(tank_mpc):
+    mpc = tank_mpc(feedback="state", prediction_horizon=3)
+    move = mpc.step(0, {"h": 0.1, "q": 0.0}, {"h": -1.0})
+    assert mpc.last_step.status == "ok"
+    assert move["q"] < 0.01
+    assert 0 <= mpc.prediction["h"][1:].min() < 0.01
+
+
+def test_weights_twelve_orders_apart_leave_separate_loops_alike():
+    m = cs.Model("twins")
+    x, u = m.state("x", [1.0, 1.0]), m.input("u", [1.0, 1.0], bounds=(0, 5))
+    m.derivative(x, u - x**2)
+    weights = [1e12, 1.0]
+    mpc = cs.MPC(m, dt=0.5, prediction_horizon=5, track={"x": weights}, move_weights={"u": weights})
+    heavy, light = mpc.step(0, {"x": [1, 1]}, {"x": 1.5})["u"]
+    assert light == pytest.approx(heavy, abs=1e-4)
+    assert heavy > 1.3
+    assert not mpc.last_step.fallback
+
+
+@pytest.mark.parametrize("bounded", [True, False])
+def test_units_do_not_matter_even_from_a_nominal_value_of_zero(bounded):
+    def moves(pressure, flow):
+        m = cs.Model("vessel")
+        p, u = m.state("p", 0.0), m.input("u", 0.0, bounds=(0, 5 * flow) if bounded else (None, None))
+        m.derivative(p, u * pressure / flow - p * (1 + 0.1 * (p / pressure) ** 2))
+        costs = {"track": {"p": pressure**-2}, "move_weights": {"u": 0.1 / flow**2}}
+        mpc = cs.MPC(
+            m, dt=0.5, prediction_horizon=8, limits={"p": (None, 1.9 * pressure)}, solver="sqp", **costs
+        )
+        return cs.simulate(m, duration=8, dt=0.5, controller=mpc, setpoints={"p": 2 * pressure})["u"] / flow
+
+    assert moves(1e5, 1e-6) == pytest.approx(moves(1.0, 1.0), abs=1e-3)
+
+
+@pytest.mark.parametrize("feedback", ["bias", "state+bias"])
+def test_a_second_step_at_one_time_takes_the_place_of_the_first(tank_mpc, feedback):
+    mpc, twin = (tank_mpc(feedback=feedback, bias_time=20, move_limits={"q": 0.03}) for _ in range(2))
+    for t, level in [(0, 1.0), (5, 1.1), (10, 1.25)]:
+        mpc.step(t, {"h": level + 0.2}, {"h": 1.3})
+        assert mpc.step(t, {"h": level}) == pytest.approx(twin.step(t, {"h": level}, {"h": 1.3}), abs=3e-5)
+
+
+def test_a_horizon_within_the_dead_time_warns(lag):
+    with pytest.warns(
+        cs.ControlSimWarning, match="'u' acts after a dead time of 2.5, and the horizon ends at 2"
+    ):
+        cs.MPC(lag(delay=2.5), dt=1, prediction_horizon=2, track={"x": 1})
+
+
+def test_limits_with_equal_sides_print_nothing(tank_mpc, capfd):
+    mpc = tank_mpc(limits={"h": (1.2, 1.2)}, solver="ipopt", prediction_horizon=3)
+    with pytest.warns(cs.ControlSimWarning, match="cannot keep its limits"):
+        mpc.step(0, {"h": 1.0})
+    assert capfd.readouterr() == ("", "")
+
+
+def test_a_cost_without_a_minimum_is_named(lag):
+    mpc = cs.MPC(lag(), dt=1, prediction_horizon=2, maximize="x")
+    with pytest.warns(cs.ControlSimWarning, match="the cost falls without end"):
+        assert mpc.step(0, {"x": 0.0}) == {"u": 0.0}
+
+
+def test_a_terminal_cost_without_a_steady_state_gives_one_warning(tank_mpc):
+    with pytest.warns(cs.ControlSimWarning, match="needs the steady state") as caught:
+        tank_mpc(terminal_cost="riccati").step(0, {"h": 1.0}, {"h": -1.0})
+    assert len(caught) == 1
