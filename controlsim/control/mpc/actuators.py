@@ -7,7 +7,7 @@ from controlsim.model.types import Array
 from controlsim.numerics.horizon.goal import Goal
 from controlsim.numerics.horizon.grid import Grid
 
-_LEAST_SHARE = 1e-6  # of its value that an input keeps under relative=True, where it is a divisor
+_LEAST_SIZE = 1e-6  # scaled, that an input keeps under relative=True, where it is a divisor
 
 
 class Actuators:
@@ -73,7 +73,7 @@ class Actuators:
         """The limits of the inputs. Under relative=True they also keep each on its side of zero."""
         low, high = self._terms.lowest, self._terms.highest
         if self._relative:
-            least = _LEAST_SHARE * previous
+            least = np.sign(previous) * np.minimum(np.abs(previous), _LEAST_SIZE * self._grid.move_scale)
             low = np.where(previous > 0, np.maximum(low, np.minimum(least, high)), low)
             high = np.where(previous < 0, np.minimum(high, np.maximum(least, low)), high)
         return low, high

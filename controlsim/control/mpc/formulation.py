@@ -10,6 +10,8 @@ from controlsim.model.types import Array, Indices, Mask
 from controlsim.numerics.horizon.goal import FEASIBLE, Goal
 from controlsim.numerics.horizon.grid import Grid
 
+_MOST_PENALTY = 1e7  # in the goal's units; IPOPT takes a soft limit with a heavier one for a hard limit
+
 
 def layout(terms: Terms) -> list[list[int]]:
     """What a grid is built for. Terms with the same layout differ only in numbers."""
@@ -128,6 +130,9 @@ class Formulation:
             move_weight = terms.move_weight
         self._price[:, count:] = terms.price * scale[terms.economic]
         sizes = [self._weight.max(initial=0), np.abs(self._price).max(initial=0), move_weight.max()]
+        for band in (terms.soft, terms.zone):
+            divisor = np.minimum(np.abs(band.low), np.abs(band.high)) if self._settings.relative else 1.0
+            sizes.append((band.weight * (scale[band.places] / divisor) ** 2).max(initial=0) / _MOST_PENALTY)
         self.unit = float(max(sizes)) or 1.0
         self._weight *= running[:, None] / self.unit
         self._price *= running[:, None] / self.unit

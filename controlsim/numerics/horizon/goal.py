@@ -9,6 +9,7 @@ from controlsim.numerics.horizon.grid import Grid
 
 # When hard limits cannot be met, their squared excess costs this many times the largest ordinary weight.
 ELASTIC_WEIGHT = 1e6
+_HEAVIEST_SOFT = 1e3  # the most that a soft limit weighs meanwhile
 FEASIBLE = 1e-6  # the scaled excess over a hard limit that still counts as meeting it
 
 
@@ -60,7 +61,9 @@ class Goal:
         self.move_rows, self.lower, self.upper, self.penalty = move_rows, lower, upper, penalty
         self.hard = np.isinf(penalty)
         self.any_soft = not self.hard.all()
-        self.elastic_penalty = penalty.copy()
+        # Softened hard limits must still outweigh the soft ones, whatever the units of those.
+        heaviest = penalty[~self.hard].max(initial=_HEAVIEST_SOFT)
+        self.elastic_penalty = penalty * (_HEAVIEST_SOFT / heaviest)
         self.elastic_penalty[: self.limited.size][self.hard[: self.limited.size]] = ELASTIC_WEIGHT
 
     def penalties(self) -> list[Array]:

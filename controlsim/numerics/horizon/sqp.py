@@ -18,6 +18,7 @@ _NEAR = 0.05  # below this, steps that shrink need no line search, and curvature
 _ROUTINE = 3e-3  # below this, a first step may be the last, going by the rate of earlier solves
 _TINY = 1e-4  # below this, the merit function cannot tell a good step from rounding
 _LEAST_RATE = 0.05  # that the stopping rule dares to assume
+_HEAVY = 1e6  # a penalty, over the largest entry of the Hessian
 
 
 class _Failure(Exception):
@@ -176,6 +177,8 @@ class SQP:
         if not self._elastic:
             if (step := self._qp.solve(problem, goal.penalty if goal.any_soft else None)) is not None:
                 return step
+            if (step := self._solve_with_lighter_penalties(problem)) is not None:
+                return step
             self._elastic, self.convex = True, self._sweep.linear
             self._search.restart(True)
         while (step := self._qp.solve(problem, goal.elastic_penalty)) is None:
@@ -184,6 +187,13 @@ class SQP:
             np.einsum("ii->i", problem.hessian)[:] += damping
             self._shortened = True
         return step
+
+    def _solve_with_lighter_penalties(self, problem: Quadratic) -> Array | None:
+        """DAQP takes a very heavy soft limit for a hard one, and so may see a conflict where there is none."""
+        penalty = self._goal.penalty
+        most = _HEAVY * problem.hessian.max()
+        heaviest = penalty[~self._goal.hard].max(initial=0.0)
+        return self._qp.solve(problem, penalty * (most / heaviest)) if heaviest > most > 0 else None
 
     def _refresh_curvature(self, rows: Array, limits: int) -> Array | float:
         """Returns what the Newton correction adds to the gradient through the curvature."""

@@ -105,3 +105,25 @@ def test_a_terminal_cost_without_a_steady_state_gives_one_warning(tank_mpc):
     with pytest.warns(cs.ControlSimWarning, match="needs the steady state") as caught:
         tank_mpc(terminal_cost="riccati").step(0, {"h": 1.0}, {"h": -1.0})
     assert len(caught) == 1
+
+
+@pytest.mark.parametrize("solver", ["sqp", "ipopt"])
+def test_a_hard_limit_out_of_reach_outweighs_any_soft_limit(tank_mpc, solver):
+    soft = {"soft_limits": {"volume": (None, 1.0)}, "soft_weights": {"volume": 1e12}}
+    mpc = tank_mpc(limits={"h": (2.9, None)}, prediction_horizon=1, solver=solver, **soft)
+    with pytest.warns(cs.ControlSimWarning, match="lower limit 2.9 on 'h'"):
+        assert mpc.step(0, {"h": 1.0})["q"] == pytest.approx(0.5)
+
+
+def test_a_relative_input_stops_short_of_zero(tank_mpc):
+    mpc = tank_mpc(relative=True, move_weights={}, feedback="state", prediction_horizon=1)
+    moves = [mpc.step(5 * k, {"h": 2.0}, {"h": 0.5})["q"] for k in range(5)]
+    assert moves == pytest.approx([0.5e-6] * 5, rel=1e-2)
+
+
+def test_a_heavy_soft_limit_does_not_make_a_hard_one_infeasible(tank_mpc):
+    soft = {"soft_limits": {"volume": (None, 1.0)}, "soft_weights": {"volume": 1e14}}
+    mpc = tank_mpc(limits={"h": (0.9, None)}, prediction_horizon=4, solver="sqp", **soft)
+    move = mpc.step(0, {"h": 1.0})
+    assert mpc.last_step.status == "ok"
+    assert level_after(1.0, move["q"], 5) == pytest.approx(0.9, abs=1e-3)
