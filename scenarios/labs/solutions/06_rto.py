@@ -1,0 +1,13 @@
+"""Solutions to lab 6, RTO and self-optimising control."""
+
+# The optimum without the limit, less that with it.
+answer_1 = 190.99 - 178.54
+
+# Smaller probes give noisy slopes, and larger ones are too far from the optimum.
+answer_2 = 1.0
+
+# The fractions move less with the disturbance, but this analyser's error costs more than that saves.
+answer_3 = "ratio"
+
+# The loss goes with the square of the disturbance.
+answer_4 = (0.15 / 0.05) ** 2
