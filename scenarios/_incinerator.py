@@ -1,4 +1,4 @@
-"""What the incinerator's dynamic scenarios share: an operating point, weights, the waste and its estimator."""
+"""What the incinerator's scenarios share: operating points, weights, the waste and its estimator."""
 
 import numpy as np
 
@@ -64,6 +64,14 @@ def operating_plant(mismatch: float = 0.0) -> cs.Model:
     rest = cs.steady_state(model, values={**SETPOINTS, "primary_air": air, "caustic": 100.0}, free=free)
     kinds = ("state", "algebraic", "input")
     return model.with_values({name: rest[name] for name in rest if model.variables[name].kind in kinds})
+
+
+def starved(model: cs.Model) -> cs.Solution:
+    """A steady state with slow rollers and little air. It leads to the best local optimum, which few starts do."""
+    air = model.variables["primary_air"].lower
+    return cs.steady_state(
+        model, values={"primary_air": air, "roller_speed": 0.05, "waste": 6000, "ammonia": 8}
+    )
 
 
 def wandering(mean: float, spread: float, memory: float, duration: float, seed: int) -> cs.Signal:

@@ -31,12 +31,12 @@ from controlsim.scenarios._incinerator import (
 # The conventional scheme's gains and integral times (min), from a search for the least cost in the default trial.
 TUNING = {
     "air_gain": 170.0,
-    "air_time": 0.88,
+    "air_time": 1.1,
     "waste_gain": 920.0,
     "waste_time": 3.2,
     "secondary_gain": 40.0,
     "roller_gain": 0.01,
-    "roller_time": 1.8,
+    "roller_time": 1.4,
     "methane_gain": 0.42,
     "ammonia_gain": 0.094,
     "ammonia_time": 8.3,

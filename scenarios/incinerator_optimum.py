@@ -3,7 +3,8 @@
 Manca's initial point breaks three limits. The optimiser first moves what he moved (the waste, the rollers and
 the reheat methane, with the ammonia to match), and then every input. Steam is capped and waste pays a fee, so the
 best plant is a wasteful one: with a free hand it leaves more unburnt and runs the air high, to take in more
-waste for the same steam.
+waste for the same steam. There are several local optima, of nearly equal profit, because a roller can be made to
+burn less in two ways: by turning fast, or by getting little air.
 
 Two other questions follow: what cleaner air costs, and how much sewage sludge to blend into the waste.
 """
@@ -18,6 +19,7 @@ from matplotlib.figure import Figure
 
 import controlsim as cs
 from controlsim.plants.incinerator import LIMITS, PUBLISHED_OPTIMUM, Waste
+from controlsim.scenarios._incinerator import starved
 
 MANCAS_INPUTS = ["waste", "roller_speed", "denox_methane", "ammonia"]
 POLLUTANTS = ["stack_nox", "stack_nh3", "stack_so2", "stack_hcl", "stack_co"]
@@ -39,7 +41,7 @@ def run(
 
     initial = cs.steady_state(model)
     like_manca = cs.optimize(model, maximize="profit", limits=LIMITS, free=MANCAS_INPUTS)
-    best = cs.optimize(model, maximize="profit", limits=LIMITS, starts=starts)
+    best = cs.optimize(model, maximize="profit", limits=LIMITS, start=starved(model), starts=starts)
     points = {
         "Initial": initial,
         "Published optimum": PUBLISHED_OPTIMUM,
@@ -49,7 +51,6 @@ def run(
 
     sludge = Waste(heating_value=13.0, moisture=70.0, chlorine=0.1, sulphur=1.0, fee=sludge_fee)
     blending = cs.plants.incinerator(second_waste=sludge).with_values(prices)
-    # With wet waste there are several local optima, which differ in the rollers that do the burning.
     blend = cs.optimize(blending, maximize="profit", limits=LIMITS, starts=starts)
     front, blends = trade_off(model, best), by_blend(blending, blend)
 
@@ -65,6 +66,7 @@ def run(
     report.add_table(
         "Active limits", active, caption="The marginal value is in EUR/h for each unit that the limit rises."
     )
+    report.add_table("Local optima", best.local_optima.filter(regex="objective|starts|waste|primary_air"))
     report.add_table("Profit against emissions", front.round(2))
     report.add_results(
         {
@@ -73,7 +75,8 @@ def run(
             "profit with all inputs (EUR/h)": best.objective,
             "waste with Manca's inputs (kg/h)": like_manca["waste"],
             "waste with all inputs (kg/h)": best["waste"],
-            "starts that reach the optimum": int(best.local_optima["starts"].iloc[0]),
+            "local optima": len(best.local_optima),
+            "profit at the worst of them (EUR/h)": best.local_optima["objective"].min(),
             "best share of sludge (%)": blend["blend"],
             "profit with sludge (EUR/h)": blend.objective,
         }
@@ -96,11 +99,15 @@ def trade_off(model: cs.Model, best: cs.Solution) -> pd.DataFrame:
 def by_blend(model: cs.Model, best: cs.Solution) -> pd.Series:
     """The most profit at each share of the second waste."""
     shares = np.union1d(np.linspace(0, 36, 13), [best["blend"]])
-    found = [
-        cs.optimize(model, maximize="profit", limits=LIMITS, values={"blend": share}, start=best, starts=4)
-        for share in shares
-    ]
-    return pd.Series([point.objective for point in found], shares)
+    guesses = best, starved(model)
+
+    def profit(share: float, guess: cs.Solution) -> float:
+        held = {"blend": share}
+        return cs.optimize(
+            model, maximize="profit", limits=LIMITS, values=held, start=guess, starts=2
+        ).objective
+
+    return pd.Series([max(profit(share, guess) for guess in guesses) for share in shares], shares)
 
 
 def side_by_side(points: Mapping[str, Mapping[str, Any]], best: cs.Solution) -> pd.DataFrame:

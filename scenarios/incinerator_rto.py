@@ -5,8 +5,7 @@ the best steady state for that waste, a margin inside each limit, and hands it t
 
 Two other days have the same waste. On one, PI loops hold the plant in the middle of its limits. On the other, the
 MPC holds the optimum for the average waste. That earns most of the gain, because the same limits are active
-nearly all day. The RTO adds only the right split of the air for each waste, and gives some of that back in the
-dips in profit, when it shifts the fire to other rollers.
+nearly all day. The RTO adds only the right split of the air for each waste.
 """
 
 import numpy as np

@@ -42,7 +42,7 @@ CANDIDATES = {
 }
 
 
-def run(*, heating_value: float = 0.5, moisture: float = 2.0, supply: float = 5500.0) -> cs.Report:
+def run(*, heating_value: float = 0.5, moisture: float = 2.0, supply: float = 5300.0) -> cs.Report:
     model, limits = cs.plants.incinerator(), inside_limits()
     changes = {"heating_value": heating_value, "moisture": moisture}  # MJ/kg and mass %, either way
     inputs = [flow for _, flow in LOOPS.values()]

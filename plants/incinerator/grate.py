@@ -25,18 +25,14 @@ class Grate:
     length: float = 1.75  # m of bed on one roller
     density: float = 300.0  # kg of dry solids per m3 of bed
     voidage: float = 0.5
-    particle_size: float = 32.5597  # mm; fitted to the unburnt share of the ash
-    pore_sizes: tuple[float, ...] = (
-        0.909655,
-        1.1638,
-        1.22197,
-        1.03938,
-    )  # mm, Ergun's diameter; fitted to the pressure drops
+    particle_size: float = 33.0418  # mm; fitted to the unburnt share of the ash
+    # mm, Ergun's diameter; fitted to the pressure drops
+    pore_sizes: tuple[float, ...] = (1.1963, 1.11822, 1.02252, 0.782946)
     stirring_gain: float = 2.0  # Manca's delta
     stirring_speed: float = 0.1  # rpm, Manca's lambda
     drying_time: float = 1.5  # min, under a furnace at 1000 °C
     damp_limit: float = 0.2  # kg of water per kg of dry solids that leaves 1/e of the surface burning
-    nitrogen_yield: float = 0.303174  # times Bowman's yield; fitted to 400 mg/Nm3 of raw NOx, which is chosen
+    nitrogen_yield: float = 0.262631  # times Bowman's yield; fitted to 400 mg/Nm3 of raw NOx, which is chosen
     combustible_heat_capacity: float = 1.5  # kJ/(kg K)
     ash_heat_capacity: float = 1.0  # kJ/(kg K)
 
@@ -62,9 +58,9 @@ def add_grate(m: cs.Model, p: Grate, feed: waste.Feed, temperature: cs.Expressio
     )
     air = m.input(
         "primary_air",
-        [5280.0, 9240.0, 7920.0, 3960.0],
+        [7920.0, 9240.0, 6600.0, 2640.0],  # chosen: 30, 35, 25 and 10 %
         unit="Nm3/h",
-        bounds=([2500, 4500, 4000, 2000], [8000, 14000, 12000, 6000]),
+        bounds=([4000, 4500, 3300, 1300], [12000, 14000, 10000, 4000]),
     )
     size = m.parameter("particle_size", p.particle_size, unit="mm", bounds=(1, 500))
     pores = m.parameter("pore_size", p.pore_sizes, unit="mm", bounds=(0.1, 100))

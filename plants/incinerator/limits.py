@@ -26,7 +26,7 @@ PROCESS_LIMITS: Mapping[str, tuple[Any, Any]] = {
     "unburnt": (None, 15.0),
     # Chosen: Manca names the first two without their values. Ash fuses between 1100 and 1200 °C.
     "furnace_temperature": (850.0, 1150.0),
-    "burning_difference": (-1200.0, 1200.0),
+    "burning_difference": (-1500.0, 1500.0),  # a round figure that admits both published points
     "draught": (2.0, None),
 }
 

@@ -41,7 +41,8 @@ def test_the_marginal_value_of_steam_is_what_a_higher_limit_earns(plant, best):
 def test_the_optimum_burns_more_waste_as_published_and_cleaner_air_costs_money():
     report = incinerator_optimum.run()
     results = report.results
-    assert results["starts that reach the optimum"] >= 18
+    assert results["local optima"] > 1
+    assert results["profit at the worst of them (EUR/h)"] > 0.98 * results["profit with all inputs (EUR/h)"]
     assert results["waste with Manca's inputs (kg/h)"] == pytest.approx(PUBLISHED_OPTIMUM["waste"], rel=0.03)
     assert results["waste with all inputs (kg/h)"] > PUBLISHED_INITIAL["waste"]
     ladder = ["initial profit", "profit with Manca's inputs", "profit with all inputs", "profit with sludge"]

@@ -47,13 +47,31 @@ def test_the_initial_point_breaks_the_three_limits_that_the_published_one_does(r
     assert broken == {"pressure_drop[0]", "oxygen", "denox_temperature"}
 
 
-def test_it_predicts_the_published_optimum(plant):
+def predicted(plant):
     held = {"oxygen": PUBLISHED_OPTIMUM["oxygen"], "denox_temperature": 294.9}
-    point = cs.steady_state(plant, values=GRATE | held, free=["secondary_air", "denox_methane"])
+    return cs.steady_state(plant, values=GRATE | held, free=["secondary_air", "denox_methane"])
+
+
+def test_it_predicts_the_published_optimum(plant):
+    point = predicted(plant)
     assert point["steam"] == pytest.approx(20.99, rel=0.03)
     assert point["denox_methane"] == pytest.approx(168.6, rel=0.05)
-    assert point["pressure_drop"] == pytest.approx([61.46, 56.64, 36.93, 18.61], rel=0.10)
+    assert point["pressure_drop"][1:] == pytest.approx([56.64, 36.93, 18.61], rel=0.10)
     assert point["stack_hcl"] == pytest.approx(1.076, rel=0.03)
+
+
+@pytest.mark.parametrize(
+    ("split", "error"), [((20, 35, 30, 15), 8.4), ((30, 35, 25, 10), 10.6), ((35, 35, 22.5, 7.5), 11.1)]
+)
+def test_the_first_pressure_drop_is_as_far_out_as_the_manual_says(plant, split, error):
+    """The split of the air is not published. With the one assumed, this prediction misses its aim of 10 %."""
+    air = plant.variables["primary_air"].nominal.sum() * np.array(split) / 100
+    point = predicted(calibrate(plant.with_values({"primary_air": air})))
+    assert 100 * (point["pressure_drop[0]"] / 61.455 - 1) == pytest.approx(error, abs=0.1)
+
+
+def test_the_air_is_split_as_was_assumed_before_any_prediction(rest):
+    assert rest["primary_air"] / rest["primary_air"].sum() == pytest.approx([0.30, 0.35, 0.25, 0.10])
 
 
 def test_with_the_air_left_alone_it_predicts_the_published_oxygen(plant):

@@ -106,7 +106,7 @@ def test_a_starved_fire_makes_co_and_never_a_negative_oxygen(plant):
 
 
 def test_too_much_air_puts_the_furnace_under_pressure(plant):
-    air = {"secondary_air": 16000, "primary_air": [8000, 14000, 12000, 6000], "waste": 8000}
+    air = {"secondary_air": 16000, "primary_air": [12000, 14000, 10000, 4000], "waste": 8000}
     point = cs.steady_state(plant.with_values(air), values={"heating_value": 19})
     assert point["draught"] < 0 < point["gas_leak"]
 
