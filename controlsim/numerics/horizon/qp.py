@@ -53,6 +53,11 @@ class QP:
         self._solvers: dict[tuple[int, int], _Daqp] = {}
         self.forget(0)
 
+    def prepare(self, rows: int) -> None:
+        """Make the solvers for a problem with no limit binding and, if it has few `rows`, with all of them."""
+        for count in {0, rows if rows <= _FEW_ROWS else 0}:
+            self._make((self._size, _padded(count)))
+
     def forget(self, rows: int) -> None:
         self.multipliers, self.bound_multipliers = np.zeros(rows), np.zeros(self._size)
 
@@ -78,7 +83,7 @@ class QP:
     def _solve_with(self, problem: Quadratic, chosen: Any, m: int, penalty: Array | None) -> Array | None:
         n = self._size
         soft = () if penalty is None else np.isfinite(penalty[chosen]).nonzero()[0]
-        key = n - (-len(soft) // _BUCKET) * _BUCKET, -(-m // _BUCKET) * _BUCKET
+        key = n + _padded(len(soft)), _padded(m)
         qp = self._solvers.get(key) or self._make(key)
         hessian, gradient, lowest, highest, matrix, lower, upper = qp.data
         hessian[:n, :n], gradient[:n], lowest[:n], highest[:n] = problem[:4]
@@ -111,3 +116,7 @@ class QP:
             del self._solvers[next(iter(self._solvers))]
         self._solvers[key] = _Daqp(*key)
         return self._solvers[key]
+
+
+def _padded(count: int) -> int:
+    return -(-count // _BUCKET) * _BUCKET

@@ -18,6 +18,7 @@ _NEAR = 0.05  # below this, steps that shrink need no line search, and curvature
 _ROUTINE = 3e-3  # below this, a first step may be the last, going by the rate of earlier solves
 _TINY = 1e-4  # below this, the merit function cannot tell a good step from rounding
 _LEAST_RATE = 0.05  # that the stopping rule dares to assume
+_LATER = 0.3  # what an error counts for after the first sample, where the plan is only the next guess
 _HEAVY = 1e6  # a penalty, over the largest entry of the Hessian
 
 
@@ -40,11 +41,18 @@ class SQP:
         self._moves = grid.moves.ravel()
         self._step = np.zeros(grid.unknowns.size)
         self._affine_step = np.ones(grid.nu + 1)  # [1, the step of the moves]
+        self._applied = np.append(
+            np.arange(grid.per_sample * grid.nw), grid.states.size + np.arange(grid.moved.size)
+        )
         self._iterations = 0
         self._elastic = False  # whether the hard limits have been softened
         self._shortened = False  # whether damping or stiffness may have held the last step back
         self.convex = True  # false once a solve has met negative curvature, or nonlinear limits that fail
         self.forget()
+        if isinstance(self._sweep, DenseSweep):  # cheap now, and the slowest step of a run if left until then
+            self._qp.prepare(goal.lower.size)
+            if not self._sweep.linear:
+                _ = self._second_order
 
     def forget(self) -> None:
         self._qp.forget(0)
@@ -109,6 +117,7 @@ class SQP:
             rate = max(rate, _LEAST_RATE)
         if self._shortened or self._elastic:
             rate = max(rate, 0.5)
+        size = min(size, max(_LATER * size, np.abs(self._step.take(self._applied)).max()))
         return size * rate < self._tolerance * (1 - rate) or size < 0.1 * self._tolerance
 
     def _try_hard_limits_again(self, rows: Array) -> Array:
