@@ -17,6 +17,7 @@ _DENSE_LU_UP_TO = 60  # rows; below this, setting up a sparse matrix costs more 
 _RANK_TOLERANCE = 1e-11
 # Small shifts of the diagonal keep the matrix regular at a flat optimum and with dependent equations.
 _PRIMAL_SHIFT, _DUAL_SHIFT = 1e-10, 1e-13
+_STIFF = 1e7  # a curvature, such as that of a reading whose sigma is far below its scale
 
 
 def triplets(sparsity: ca.Sparsity) -> tuple[Indices, Indices]:
@@ -136,12 +137,23 @@ class Kkt:
     @cached_property
     def _factors(self) -> Any:
         entries = self._masked.copy()
-        entries[self._pattern.diagonal] += np.where(self._moving, self._pattern.shift, 1.0)
+        entries[self._pattern.diagonal] += np.where(self._moving, self._shift(), 1.0)
         if isinstance(matrix := self._pattern.matrix(entries), np.ndarray):
             return _DenseLu(matrix)
         from scipy.sparse.linalg import splu
 
         return splu(matrix)
+
+    def _shift(self) -> Array:
+        """An equation in very stiff variables alone gets a smaller shift: the usual one would outweigh it."""
+        pattern, n = self._pattern, self._pattern.variables
+        stiffness = np.abs(self._masked[pattern.diagonal[:n]])
+        if not stiffness.max(initial=0) > _STIFF:
+            return pattern.shift
+        inside = pattern.in_jacobian
+        terms = self._masked[inside] ** 2 / np.maximum(stiffness, 1.0)[pattern.columns[inside]]
+        give = np.bincount(pattern.rows[inside], terms, minlength=pattern.size)
+        return pattern.shift * np.where(give > 0, np.minimum(_STIFF * give, 1.0), 1.0)
 
     def __getstate__(self) -> dict[str, Any]:
         return {key: value for key, value in self.__dict__.items() if key != "_factors"}

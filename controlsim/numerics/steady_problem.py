@@ -225,6 +225,8 @@ class SteadyProblem:
         weighted = [part[self._weighted] for part in misses] or [np.zeros(2 * self._weighted.size)]
         # The largest scaled price becomes one. Weighted misses have their own measure.
         largest = np.abs(case.prices * self._usual_change)[self._priced].max(initial=0)
+        if not largest and misses:  # unless it is so small that the cost would seem flat
+            largest = min(np.abs(weighted[0] * self.usual[self._weighted]).max(initial=0), 1.0) ** 2
         factor = [1 / largest if largest else 1.0]
         return np.concatenate(
             [case.point[self._known], modifiers, case.prices[self._priced], *weighted, factor]

@@ -239,3 +239,18 @@ def test_a_reconciler_pickles_and_a_warm_start_changes_nothing():
 def test_bad_arguments(tank, arguments, error, message):
     with pytest.raises(error, match=message):
         cs.reconcile(tank, **arguments)
+
+
+@pytest.mark.parametrize("size", [1e-12, 1e-9, 1e-6, 1e9])
+@pytest.mark.parametrize("by_equation", [False, True])
+def test_readings_far_from_the_nominal_size_share_an_imbalance_equally(size, by_equation):
+    m = cs.Model()
+    total = m.input("a", 1.0) + m.input("b", 1.0)
+    if by_equation:
+        m.equation(m.algebraic("c", 2.0), total)
+    else:
+        m.output("c", total)
+    measured = {"a": 10 * size, "b": 20 * size, "c": 33 * size}
+    fit = cs.reconcile(m, measured=measured, sigma=dict.fromkeys("abc", size))
+    assert [fit[name] / size for name in "abc"] == pytest.approx([11, 21, 32], rel=1e-5)
+    assert fit.test_statistic == pytest.approx(3, rel=1e-4)
