@@ -1,8 +1,8 @@
 """What `fit` returns."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -39,6 +39,19 @@ class Readings:
     sigma: Array
 
 
+class _ByName(dict[str, Any]):
+    """Entries by element. The name of a vector gives those of all its elements."""
+
+    def __init__(self, model: Model, entries: Iterable[tuple[str, Any]]) -> None:
+        super().__init__(entries)
+        self._elements = {name: variable.elements for name, variable in model.variables.items()}
+
+    def __missing__(self, name: str) -> Array:
+        if not self.keys() >= set(self._elements.get(name, [name])):
+            raise UnknownName(f"{name!r} was not fitted. {checks.suggestion(name, self)}")
+        return np.array([self[element] for element in self._elements[name]])
+
+
 class Fit(Mapping[str, Value]):
     """The fitted values by name. A starting state of one of several records has a key such as `"h (run 2)"`.
 
@@ -62,19 +75,15 @@ class Fit(Mapping[str, Value]):
         self.model, self.runs, self.misfit = model, runs, uncertainty.misfit
         self._units, self._uncertainty, self._readings = units, uncertainty, readings
         labels, values, half = list(units), uncertainty.values, uncertainty.half_width
-        self._values = dict(zip(labels, values.tolist(), strict=True))
-        self.sigma = dict(zip(labels, uncertainty.sigma.tolist(), strict=True))
+        self._values = _ByName(model, zip(labels, values.tolist(), strict=True))
+        self.sigma = _ByName(model, zip(labels, uncertainty.sigma.tolist(), strict=True))
         ends = zip((values - half).tolist(), (values + half).tolist(), strict=True)
-        self.intervals = dict(zip(labels, ends, strict=True))
+        self.intervals = _ByName(model, zip(labels, ends, strict=True))
         self.indistinguishable = [tuple(labels[i] for i in group) for group in uncertainty.groups]
 
     def __getitem__(self, name: str) -> Value:
-        if name in self._values:
-            return self._values[name]
-        variable = self.model.variables.get(name)
-        if variable is None or not self._values.keys() >= set(variable.elements):
-            raise UnknownName(f"{name!r} was not fitted. {checks.suggestion(name, self._values)}")
-        return np.array([self._values[element] for element in variable.elements])
+        value: Value = self._values[name]
+        return value
 
     def __iter__(self) -> Iterator[str]:
         return iter(self._values)

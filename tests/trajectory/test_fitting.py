@@ -196,3 +196,17 @@ def test_the_result_is_shown_saved_and_pickled(tmp_path):
 def test_bad_input_is_refused(arguments, error, message):
     with pytest.raises(error, match=message):
         cs.fit(cooling(), **{"records": table(0), "estimate": ["tau"], **arguments})
+
+
+def test_a_vector_is_found_by_its_name_in_every_part_of_a_fit():
+    m = cs.Model()
+    x = m.state("x", [1.0, 1.0])
+    m.derivative(x, -m.parameter("k", [1.0, 1.0]) * x)
+    m.sensor("x", 0.01)
+    run = cs.simulate(m, duration=2, dt=0.2, values={"k": [0.5, 2.0]})
+    fit = pickle.loads(pickle.dumps(cs.fit(m, run, estimate=["k"])))
+    assert fit["k"] == pytest.approx([0.5, 2], rel=1e-5)
+    assert list(fit.sigma["k"]) == [fit.sigma["k[0]"], fit.sigma["k[1]"]]
+    assert tuple(fit.intervals["k"][1]) == fit.intervals["k[1]"]
+    with pytest.raises(KeyError, match="'x' was not fitted"):
+        fit.sigma["x"]
