@@ -7,6 +7,7 @@ import controlsim as cs
 from benchmarks.problems import column, reformer
 from benchmarks.random_problems import random_case
 from controlsim.numerics.horizon import sweeps
+from controlsim.numerics.horizon.kept import KeptElements
 
 
 @pytest.mark.parametrize("degree", [1, 2, 3, 4, 5])
@@ -70,3 +71,21 @@ def test_sqp_and_ipopt_agree_on_large_plants(make, limited):
         )
     if not limited:  # so the limits do bind in the other case
         assert plans[0].violations(problem.limits)["worst"].max() > 0
+
+
+def test_kept_factors_save_work_and_keep_the_moves_exact(monkeypatch):
+    """The feed steps in mid-run, which must not be met with the slopes of the old feed."""
+    problem, factored = column(), []
+    factor = KeptElements._factor
+    monkeypatch.setattr(KeptElements, "_factor", lambda *arguments: factored.append(1) or factor(*arguments))
+    loop = {
+        "duration": 60,
+        "dt": 2,
+        "setpoints": {"top": 0.95},
+        "values": {"feed": cs.steps({0: 1.0, 40: 1.1})},
+    }
+    quick = cs.simulate(problem.model, controller=problem.mpc(), **loop)
+    assert len(factored) < 0.8 * 20 * sum(step.iterations for step in quick.steps)
+    exact = cs.simulate(problem.model, controller=problem.mpc(tolerance=1e-10), **loop)
+    for name in problem.move_weights:
+        assert quick[name] == pytest.approx(exact[name], abs=1e-4 * 2.5)

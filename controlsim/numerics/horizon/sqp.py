@@ -8,9 +8,10 @@ from controlsim.model.types import Array
 from controlsim.numerics.horizon.curvature import Curvature, convexified
 from controlsim.numerics.horizon.goal import FEASIBLE, Goal, Outcome
 from controlsim.numerics.horizon.grid import Grid
+from controlsim.numerics.horizon.kept import SingularError
 from controlsim.numerics.horizon.qp import QP, Quadratic
 from controlsim.numerics.horizon.search import LineSearch
-from controlsim.numerics.horizon.sweeps import DenseSweep, SingularError, sweep_for
+from controlsim.numerics.horizon.sweeps import DenseSweep, sweep_for
 
 MOST_ITERATIONS = 60
 # Sizes of a step, in scaled variables
@@ -56,6 +57,7 @@ class SQP:
 
     def forget(self) -> None:
         self._qp.forget(0)
+        self._sweep.forget()
         self._first_rate = 0.5
         self._curvature: Array | None = None
         self._rows: Array | None = None  # that the last step predicts
@@ -136,9 +138,12 @@ class SQP:
 
     def _condense(self, has_stepped: bool) -> Array:
         """Linearise. If the last step has left the model's domain, take back half of it, and again."""
+        # Slopes from a distance away move the solution by about the rate times that distance. Only a first
+        # iteration uses them, so that the rate is always measured with true ones.
+        near = 0.0 if has_stepped else self._tolerance / (2 * max(self._first_rate, _LEAST_RATE))
         for _ in range(20 if has_stepped else 1):
             try:
-                affine = self._sweep.condense()
+                affine = self._sweep.condense(near)
                 if abs(affine.sum()) < np.inf:
                     return affine
             except SingularError:

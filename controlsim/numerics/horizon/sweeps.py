@@ -9,15 +9,12 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from controlsim.model.types import Array, Expression, Indices
+from controlsim.model.types import Array, Indices
 from controlsim.numerics.buffers import Buffered
 from controlsim.numerics.horizon.grid import Grid
+from controlsim.numerics.horizon.kept import KeptElements, SingularError, require_finite
 
 _DENSE_UP_TO = 64  # unknowns in an element
-
-
-class SingularError(Exception):
-    """An element's equations cannot be solved for its unknowns."""
 
 
 class Sweep:
@@ -40,9 +37,15 @@ class Sweep:
         sources = np.column_stack([np.where(grid.source < 0, -2, grid.source), np.full(grid.elements, -1)])
         self._wiring = (sources[:, :, None] == np.arange(-1, grid.nu)).astype(float)
 
-    def condense(self) -> Array:
-        """Linearise at the grid's unknowns. Returns the matrix that gives the rows after a step."""
+    def condense(self, near: float) -> Array:
+        """Linearise at the grid's unknowns. Returns the matrix that gives the rows after a step.
+
+        Slopes that were taken within the scaled distance `near` may serve again.
+        """
         raise NotImplementedError
+
+    def forget(self) -> None:
+        """Drop any slopes that are kept."""
 
     def basis(self) -> Array:
         """For each element, the matrix that gives the step of its `w`."""
@@ -60,10 +63,6 @@ class Sweep:
         """`basis` with the step of `c` below it."""
         return np.concatenate([self.basis(), self._wiring[:, :-1]], axis=1)
 
-    def _linearisation(self, entries: Expression) -> Buffered:
-        function = ca.Function("slopes", self.grid.element[0], [entries], {"cse": True})
-        return Buffered(self.grid.over_horizon(function), [self.grid.unknowns, self.grid.data])
-
 
 class DenseSweep(Sweep):
     """For small elements: all are solved in one batched LAPACK call, and only a product is left to the loop."""
@@ -71,7 +70,8 @@ class DenseSweep(Sweep):
     def __init__(self, grid: Grid) -> None:
         super().__init__(grid)
         nw, nx, count = grid.nw, grid.nx, grid.elements
-        self._jacobian = self._linearisation(self._element)
+        function = ca.Function("slopes", grid.element[0], [self._element], {"cse": True})
+        self._jacobian = Buffered(grid.over_horizon(function), [grid.unknowns, grid.data])
         blocks = np.zeros((count, *self._element.shape))
         rows, columns = map(np.array, self._element.sparsity().get_triplet())
         self._flat = blocks.ravel()
@@ -85,8 +85,10 @@ class DenseSweep(Sweep):
             (self._transitions[k].dot, self._inputs[k], self._inputs[k + 1, :nx]) for k in range(count - 1)
         ]
 
-    def condense(self) -> Array:
-        self._flat[self._scatter] = _finite_slopes(self._jacobian)
+    def condense(self, near: float) -> Array:
+        self._jacobian.evaluate()
+        self._flat[self._scatter] = entries = self._jacobian.results[0]
+        require_finite(entries)
         try:
             self._solved = solved = np.linalg.solve(self._matrices, self._right)
         except np.linalg.LinAlgError:
@@ -121,60 +123,53 @@ class SparseSweep(Sweep):
     """
 
     def __init__(self, grid: Grid) -> None:
-        from scipy.sparse import csc_matrix
-        from scipy.sparse.linalg import splu
-
         super().__init__(grid)
         nw, nx, count = grid.nw, grid.nx, grid.elements
         self._row_order, column_order = _ordering(self._element[:nw, :nw].sparsity())
         self._place = np.argsort(column_order)  # of each entry of w, once ordered
         equations, reports = self._element[self._row_order.tolist(), :], self._element[nw:, :]
         matrix, reports_by_w = equations[:, column_order.tolist()], reports[:, column_order.tolist()]
-        self._read = np.unique(reports_by_w.sparsity().get_col()).astype(
-            np.intp
-        )  # the entries that are reported
+        self._read = np.unique(reports_by_w.sparsity().get_col()).astype(np.intp)  # what the reports hold
         # Each equation holds at most one starting state, with a constant factor.
         coupling = ca.evalf(equations[:, nw : nw + nx])
         rows, states = coupling.sparsity().get_triplet()
         self._from, self._coupling = np.zeros(nw, np.intp), np.zeros(nw)
         self._from[rows], self._coupling[rows] = self._place[grid.end][states], coupling.nonzeros()
 
-        dense = equations[:, nw + nx :], reports_by_w[:, self._read.tolist()].T, reports[:, nw + nx :].T
-        parts = [matrix, *map(ca.densify, dense)]
-        self._jacobian = self._linearisation(ca.vertcat(*(ca.vec(part.nz[:]) for part in parts)))
-        self._entries, right, by_w, by_rest = np.hsplit(
-            self._jacobian.results[0].reshape(count, -1), np.cumsum([part.nnz() for part in parts[:-1]])
+        dense = equations[:, nw + nx : -1], reports_by_w[:, self._read.tolist()].T, reports[:, nw + nx : -1].T
+        parts = [ca.vec(part.nz[:]) for part in (matrix, *map(ca.densify, dense))]
+        values = ca.densify(ca.vertcat(equations[:, -1], reports[:, -1]))
+        self._elements = KeptElements(grid, matrix.sparsity(), ca.vertcat(*parts), values)
+        _, by_c, reports_by_read, reports_by_c = np.hsplit(
+            self._elements.slopes, np.cumsum([part.numel() for part in parts[:-1]])
         )
-        self._right = right.reshape(count, grid.nc + 1, nw)
-        self._reports_by_w = by_w.reshape(count, grid.ny, self._read.size)
-        self._reports_by_rest = by_rest.reshape(count, grid.ny, grid.nc + 1)
-        pattern = matrix.sparsity()
-        self._matrix = csc_matrix((np.ones(pattern.nnz()), pattern.row(), pattern.colind()), (nw, nw))
+        self._reports_by_w = reports_by_read.reshape(count, grid.ny, self._read.size)
+        self._reports_by_c = reports_by_c.reshape(count, grid.ny, grid.nc)
+        # What each element adds to which column of its right-hand side
+        sides = [[*by_c[k].reshape(grid.nc, nw), self._elements.values[k, :nw]] for k in range(count)]
+        self._sides = [
+            [(sides[k][j], column) for j, column in zip(*self._wiring[k].nonzero(), strict=True)]
+            for k in range(count)
+        ]
         # `basis` transposed, so that the columns in use are one block, laid out as SuperLU wants it
         self._change = np.zeros((count, grid.nu + 1, nw))
         self._used = (2 + np.maximum.accumulate(grid.source.max(axis=1))).tolist()
-        self._acts = [list(zip(*wiring.nonzero(), strict=True)) for wiring in self._wiring]
-        self._splu = splu
-        self._factors: list[Any] = [None] * count
 
-    def condense(self) -> Array:
-        change = self._change
-        _finite_slopes(self._jacobian)
+    def forget(self) -> None:
+        self._elements.forget()
+
+    def condense(self, near: float) -> Array:
+        change, elements = self._change, self._elements
+        elements.update(near)
         for k, used in enumerate(self._used):
-            self._matrix.data = self._entries[k]
-            try:
-                self._factors[k] = factor = self._splu(
-                    self._matrix, "NATURAL", diag_pivot_thresh=0.01, relax=1, panel_size=1
-                )
-            except RuntimeError:
-                raise SingularError from None
             right = change[k - 1, :used].take(self._from, axis=1) if k else np.zeros((used, self.grid.nw))
             right *= self._coupling
-            for j, column in self._acts[k]:
-                right[column] += self._right[k, j]
-            change[k, :used] = factor.solve(right.T).T
+            for side, column in self._sides[k]:
+                right[column] += side
+            change[k, :used] = elements.factors[k].solve(right.T).T
         rows: Array = self._reports_by_w @ change.take(self._read, axis=2).transpose(0, 2, 1)
-        rows += self._reports_by_rest @ self._wiring
+        rows += self._reports_by_c @ self._wiring[:, :-1]
+        rows[:, :, 0] += elements.values[:, self.grid.nw :]
         return rows.reshape(-1, self.grid.nu + 1)
 
     def basis(self) -> Array:
@@ -189,7 +184,7 @@ class SparseSweep(Sweep):
         direct[:, self._read] = (pull.reshape(grid.elements, 1, -1) @ self._reports_by_w)[:, 0]
         multipliers = np.zeros_like(direct)
         for k in reversed(range(grid.elements)):
-            solved = self._factors[k].solve(direct[k], "T")
+            solved = self._elements.factors[k].solve(direct[k], "T")
             multipliers[k, self._row_order] = -solved
             direct[k - 1] += np.bincount(self._from, self._coupling * solved, grid.nw)
         return multipliers.ravel()
@@ -197,15 +192,6 @@ class SparseSweep(Sweep):
 
 def sweep_for(grid: Grid) -> Sweep:
     return DenseSweep(grid) if grid.nw <= _DENSE_UP_TO else SparseSweep(grid)
-
-
-def _finite_slopes(jacobian: Buffered) -> Array:
-    """An infinite slope would factor without complaint, and make the moves seem to have no effect."""
-    jacobian.evaluate()
-    slopes = jacobian.results[0]
-    if not slopes.dot(slopes) < np.inf:
-        raise SingularError
-    return slopes
 
 
 def _ordering(pattern: ca.Sparsity) -> tuple[Indices, Indices]:
