@@ -89,7 +89,7 @@ def test_it_solves_from_scattered_starts(plant):
 
 def test_smiths_equilibrium_constant_agrees_with_the_tabulated_heat():
     low, high = (chemistry.smith(46.15, 46045, SimpleNamespace(T=T)) for T in (700.0, 800.0))
-    assert chemistry.R * np.log(high / low) / (1 / 700 - 1 / 800) == pytest.approx(205_200, rel=0.05)
+    assert 8.314 * np.log(high / low) / (1 / 700 - 1 / 800) == pytest.approx(205_200, rel=0.05)
 
 
 def test_a_very_active_bed_reaches_equilibrium(plant):
