@@ -166,7 +166,21 @@ class Integrator:
             solver = _workshop.get(self._system, (method, self._key), partial(self._sundials, method))
             if self._attempt(solver, t, duration, point, polynomials, end):
                 return True
-        return False
+        inside = self._off_bounds(t, point)
+        return inside is not None and self._attempt(solver, t, duration, inside, polynomials, end)
+
+    def _off_bounds(self, t: float, point: Array) -> Array | None:
+        """The point with any state on a bound moved in by the tolerance: a root has no slope in an empty tank."""
+        catalogue, x, margin = self._system.catalogue, self._system.x, self._tolerance * self._x_scale
+        inside = point.copy()
+        inside[x] += margin * ((point[x] == catalogue.lower[x]) * 1.0 - (point[x] == catalogue.upper[x]))
+        if (inside[x] == point[x]).all():
+            return None
+        try:
+            self.complete(t, inside)
+        except SolveError:
+            return None
+        return inside
 
     def _attempt(
         self, solver: Buffered, t: float, duration: float, point: Array, polynomials: Array | None, end: Array

@@ -261,3 +261,10 @@ def test_memory_is_flat_apart_from_the_record(lag):
 
     overhead(1)
     assert overhead(600) - overhead(100) < 16 * 500  # bytes; the list of steps is copied once
+
+
+def test_an_empty_tank_fills(tank):
+    """With r = sqrt(h), the time to fill is -20 (r + log(1 - r))."""
+    run = cs.simulate(tank, duration=20, dt=5, start={"h": 0.0})
+    root = np.sqrt(run["h"])
+    assert -20 * (root + np.log(1 - root)) == pytest.approx(run.time, abs=1e-4)
