@@ -20,7 +20,7 @@ _FLAGS = ["--disable-gpu", "--disable-quic", "--host-resolver-rules=MAP * ~NOTFO
 # Listens to what the kernel tells the page: when a run is over, and which cells failed.
 _LISTENER = """
 window.lab = {runs: 0, errors: []};
-window.WebSocket = class extends WebSocket {
+window.WebSocket = window.WebSocket.name == 'Heard' ? window.WebSocket : class Heard extends WebSocket {
     constructor(...args) {
         super(...args);
         this.addEventListener('message', ({data}) => {

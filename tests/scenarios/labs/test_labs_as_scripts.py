@@ -1,4 +1,5 @@
 import runpy
+from functools import cache
 from math import pi, sqrt
 
 import marimo as mo
@@ -31,6 +32,7 @@ FIRST_TRIES = {
 }
 
 
+@cache
 def run_lab(path, end):
     """What the lab defines, with every slider at its `"start"` or its `"stop"`."""
     real = mo.ui.slider
