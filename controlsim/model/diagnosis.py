@@ -64,18 +64,6 @@ def non_finite(system: System, t: float, point: Array) -> str | None:
     return f"{titles[row]} is {fault}" + (f" with {where}" if where else "")
 
 
-def non_finite_slope(system: System, t: float, point: Array) -> str | None:
-    """Words for the first derivative of an equation that is NaN or infinite at `point`, if there is one."""
-    jacobian = system.jacobian(t, *system.split(point))
-    finite = np.isfinite(jacobian.nonzeros())
-    if finite.all():
-        return None
-    row, column = (part[finite.argmin()] for part in jacobian.sparsity().get_triplet())
-    return (
-        f"{system.rows[row]} has no finite slope at {system.catalogue.elements[column]} = {point[column]:g}"
-    )
-
-
 def require_finite(system: System, t: float, point: Array) -> None:
     if fault := non_finite(system, t, point):
         raise ModelError(

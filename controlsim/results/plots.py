@@ -15,7 +15,7 @@ from controlsim.model.types import Array
 from controlsim.model.variables import COMPUTED, GIVEN
 from controlsim.results.run import Run
 from controlsim.results.style import COLOURS, INK, axis_title, literal, styled
-from controlsim.results.tables.clock import SECONDS
+from controlsim.results.time_axis import time_axis
 
 _MOST_PANELS = 24
 _MOST_BY_DEFAULT = 8
@@ -35,7 +35,7 @@ def plot_runs(
         if not any(name in run for run in runs.values()):
             first._catalogue.variable(name, "plot")
     time_unit = first._catalogue.time_unit if time_unit is None else time_unit
-    times = {label: _time_in(run, time_unit) for label, run in runs.items()}
+    times = {label: run.time * time_axis(run._catalogue, time_unit)[0] for label, run in runs.items()}
     columns = 1 if len(names) <= 3 else 2
     rows = -(-len(names) // columns)
     with styled():
@@ -68,15 +68,6 @@ def _legend_columns(labels: list[str], width: float) -> int:
         if sum(column.max() for column in columns) <= width:
             return across
     return 1
-
-
-def _time_in(run: Run, unit: str) -> Array:
-    own = run._catalogue.time_unit
-    if unit == own:
-        return run.time
-    if own not in SECONDS:
-        raise ModelError(f"The model's time is in {own!r}, which cannot be turned into {unit!r}.")
-    return run.time * SECONDS[own] / SECONDS[checks.choice(unit, SECONDS, "time_unit")]
 
 
 def _worth_showing(runs: list[Run]) -> list[str]:

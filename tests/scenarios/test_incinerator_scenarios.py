@@ -31,6 +31,12 @@ def test_the_optimum_meets_every_limit_when_its_inputs_are_simulated(plant, best
         assert high is None or np.max(final[name]) < high + 1e-3, name
 
 
+def test_every_start_reaches_one_optimum_with_mancas_inputs(plant):
+    free = incinerator_optimum.MANCAS_INPUTS
+    best = cs.optimize(plant, maximize="profit", limits=LIMITS, free=free, starts=20)
+    assert best.local_optima["starts"].iloc[0] >= 18
+
+
 def test_the_marginal_value_of_steam_is_what_a_higher_limit_earns(plant, best):
     higher = cs.optimize(plant, maximize="profit", limits={**LIMITS, "steam": (15, 21.01)}, start=best)
     assert (higher.objective - best.objective) / 0.01 == pytest.approx(

@@ -84,7 +84,7 @@ def test_a_folder_resumes_its_own_study_and_refuses_another(tmp_path):
     assert run(scaled(3), [1], restart=True).to_frame()["result"].tolist() == [3]
 
 
-def test_a_fingerprint_is_the_same_in_every_session_and_follows_the_model():
+def test_a_fingerprint_is_the_same_in_every_process_and_follows_the_model():
     code = """if True:
         import sys, controlsim as cs
         from controlsim.studies.fingerprints import fingerprint
