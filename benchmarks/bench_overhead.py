@@ -131,7 +131,7 @@ def main() -> None:
             ["Characters that it prints", len(printed), 0, measure.verdict(not printed)],
             ["With `Model` and `MPC`, which load on first use (s)", f"{loaded:.3f}"],
             [
-                "Memory gained over 10 000 steps (MB)",
+                "Memory gained over 10,000 steps (MB)",
                 f"{growth:.2f}",
                 MOST_GROWTH,
                 measure.verdict(growth <= MOST_GROWTH),

@@ -14,9 +14,9 @@ IPOPT = {
     "calc_lam_p": False,
     "ipopt.sb": "yes",
     "ipopt.print_level": 0,
-    "ipopt.tol": 1e-2,
-    "ipopt.compl_inf_tol": 1e-2,
-    "ipopt.constr_viol_tol": 1e-3,
+    "ipopt.tol": 3e-4,
+    "ipopt.compl_inf_tol": 3e-4,
+    "ipopt.constr_viol_tol": 1e-4,
     "ipopt.mu_init": 1e-5,
     "ipopt.mumps_pivot_order": 5,  # METIS
     "ipopt.warm_start_init_point": "yes",
