@@ -19,7 +19,7 @@ The MPC also has the plant's equations, though with the wrong parameters. It rea
 the hottest skin temperature and the steam-to-carbon ratio, and keeps the last two within their limits. The feed steps
 fall on samples, so it sees each at once. It does not know the plant's states.
 
-The PI loops have no model, no feedforward and no limits. They have another advantage: both pairings were tuned on
+The PI loops have no model, no feedforward and no limits. Their advantage is that both pairings were tuned on
 this very test, noise and mismatch included, for the lowest score. The figure shows the better pairing. The score
 is the sum of the two IAEs, each divided by its setpoint step.
 """
@@ -59,7 +59,10 @@ def run(
     report.add_figure("Closed loop", comparison.plot(time_unit="min"))
     report.add_text(KNOWLEDGE, heading="What each controller knows")
     report.add_table(
-        "Measures", comparison.to_frame().T, caption="Of the true outputs. Times are in seconds."
+        "Measures",
+        comparison.to_frame().T,
+        caption="Of the true outputs, with times in seconds. Overshoot (%) and settling time run on through the "
+        "disturbances that follow a setpoint step.",
     )
     pairings = pd.DataFrame(settings).T.assign(score=[test.score(run) for run in paired.values()])
     report.add_table(
