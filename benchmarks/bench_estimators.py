@@ -6,10 +6,6 @@ way to update an arrival cost, so it is handed ours, and the time for that count
 IPOPT is warm-started, and both are timed by CPU time on the steps with a full window.
 """
 
-import os
-
-os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-
 from dataclasses import dataclass
 from time import process_time
 from typing import Any

@@ -4,10 +4,6 @@ The MPC is that of the scenario `incinerator-mpc-vs-pi`: 12 inputs, 5 moves each
 is included. Every solver is given the same readings, which start as a wet load arrives.
 """
 
-import os
-
-os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-
 import sys
 from collections.abc import Callable
 from time import process_time

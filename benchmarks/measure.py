@@ -1,4 +1,4 @@
-"""Clocks, memory and tables, for the MPC benchmarks. Import it before NumPy, so that BLAS keeps to one thread."""
+"""Clocks, memory and tables, for the MPC benchmarks."""
 
 import os
 import platform
@@ -7,9 +7,6 @@ import sys
 import time
 from collections.abc import Iterable, Sequence
 from pathlib import Path
-
-for _variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
-    os.environ[_variable] = "1"
 
 _USAGE_UNIT = 1e-6 if sys.platform == "darwin" else 1024e-6  # MB
 
