@@ -164,6 +164,9 @@ class MPC(Block):
         began = perf_counter()
         t = t if type(t) is float and t - t == 0 else checks.number(t, "The time")
         feedback, terms, end = self._feedback, self._formulation.terms, self._settings.end_time
+        if self._on_plant and feedback.time is not None and t < feedback.time:
+            self._on_plant = False  # the user's own loop begins, after a run of simulate
+            self.reset()
         now = self._outlook.read(t, _NONE if setpoints is None else setpoints)
         if (
             not self._on_plant

@@ -182,3 +182,11 @@ def test_a_second_run_repeats_the_first(tank, tank_mpc):
         for _ in range(2)
     )
     assert np.array_equal(first["q"], second["q"])
+
+
+def test_an_own_loop_after_a_simulation_starts_afresh(tank, tank_mpc):
+    mpc = tank_mpc()
+    cs.simulate(tank, duration=50, dt=5, controller=mpc, setpoints={"h": 2.0}, values={"leak": 0.02})
+    assert mpc.step(0, {"h": 1.0}, {"h": 1.5}) == tank_mpc().step(0, {"h": 1.0}, {"h": 1.5})
+    with pytest.raises(cs.DataError, match="Did you mean 'h'"):
+        mpc.step(5, {"h": 1.0}, {"H": 1.5})
