@@ -19,7 +19,7 @@ from controlsim.numerics.buffers import Buffered
 from controlsim.numerics.horizon.curvature import Curvature
 from controlsim.numerics.horizon.qp import QP
 from controlsim.numerics.horizon.sqp import SQP
-from controlsim.numerics.horizon.sweeps import Sweep
+from controlsim.numerics.horizon.sweep import Sweep
 
 MOST_IMPORT = 0.2  # s
 MOST_GROWTH = 1.0  # MB: 100 bytes a step

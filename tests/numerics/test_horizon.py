@@ -6,7 +6,7 @@ import pytest
 import controlsim as cs
 from benchmarks.problems import column, reformer
 from benchmarks.random_problems import random_case
-from controlsim.numerics.horizon import sweeps
+from controlsim.numerics.horizon import sqp
 from controlsim.numerics.horizon.kept import KeptElements
 
 
@@ -43,7 +43,7 @@ def test_auto_is_as_good_as_ipopt_on_random_problems(seed):
 def test_the_two_sweeps_agree(seed, monkeypatch):
     case = random_case(seed)
     dense, cost = case.solve("sqp")
-    monkeypatch.setattr(sweeps, "_DENSE_UP_TO", 0)
+    monkeypatch.setattr(sqp, "_DENSE_UP_TO", 0)
     sparse, same = case.solve("sqp")
     assert same == pytest.approx(cost, rel=1e-6)
     assert abs(sparse.iterations - dense.iterations) <= 2

@@ -18,32 +18,29 @@ class Actuators:
     """
 
     def __init__(self, grid: Grid, goal: Goal, terms: Terms, relative: bool) -> None:
-        self._grid, self._terms, self._relative = grid, terms, relative
-        self._lowest = goal.lowest.reshape(grid.moves.shape)
-        self._highest = goal.highest.reshape(grid.moves.shape)
-        catalogue = grid.system.catalogue
-        self._range = catalogue.lower[terms.moved], catalogue.upper[terms.moved]
+        self._grid, self._goal, self._terms, self._relative = grid, goal, terms, relative
         self._has_move_limits = bool(np.isfinite([terms.down, terms.up]).any())
+        self._first: tuple[Array, Array] | None = None  # the first move's bounds, in engineering units
         self.stuck: int | None = None
 
     def bound(self, previous: Array) -> None:
         """Bound the moves that follow the inputs `previous`. The first also gets its move limits."""
-        scale, lowest, highest = self._grid.move_scale, self._lowest, self._highest
-        low, high = self._allowed(previous)
-        lowest[:], highest[:] = low / scale, high / scale
-        self.stuck = None
-        if not self._has_move_limits:
+        if self._first is not None and not (self._has_move_limits or self._relative):
             return
-        floor, ceiling = self._reach(previous)
-        if (stuck := (floor > high) | (ceiling < low)).any():
-            # The move limit is the actuator's, so it wins: the input comes back as fast as it may.
-            self.stuck = int(self._terms.moved[stuck.argmax()])
-            bottom, top = floor, ceiling
-            for k in range(len(lowest)):
-                lowest[k], highest[k] = np.minimum(low, top) / scale, np.maximum(high, bottom) / scale
-                bottom, top = self._reach(bottom)[0], self._reach(top)[1]
-        np.maximum(lowest[0], floor / scale, out=lowest[0])
-        np.minimum(highest[0], ceiling / scale, out=highest[0])
+        grid, catalogue, moved = self._grid, self._grid.system.catalogue, self._terms.moved
+        lowest, highest = (
+            self._goal.lowest.reshape(grid.moves.shape),
+            self._goal.highest.reshape(grid.moves.shape),
+        )
+        low, high = self._allowed(previous)
+        lowest[:], highest[:] = low / grid.move_scale, high / grid.move_scale
+        if self._has_move_limits:
+            self._limit_first_move(previous, (low, high), lowest, highest)
+        # Scaling and unscaling may round a bound to just outside the actuator's range.
+        self._first = (
+            np.maximum(lowest[0] * grid.move_scale, catalogue.lower.take(moved)),
+            np.minimum(highest[0] * grid.move_scale, catalogue.upper.take(moved)),
+        )
 
     def later_rows(self, previous: Array) -> tuple[Array, Array, Array]:
         """The move limits of each move but the first: a matrix on the moves, and its lower and upper limits."""
@@ -65,9 +62,24 @@ class Actuators:
 
     def within_reach(self, move: Array) -> Array:
         """A first move in engineering units. Whatever a solver has left, it is one that the actuator can make."""
-        inputs: Array = np.fmin(np.fmax(move, self._lowest[0]), self._highest[0]) * self._grid.move_scale
-        np.minimum(np.maximum(inputs, self._range[0]), self._range[1], out=inputs)
+        assert self._first is not None
+        inputs: Array = np.fmin(np.fmax(move * self._grid.move_scale, self._first[0]), self._first[1])
         return inputs
+
+    def _limit_first_move(
+        self, previous: Array, allowed: tuple[Array, Array], lowest: Array, highest: Array
+    ) -> None:
+        (low, high), scale, self.stuck = allowed, self._grid.move_scale, None
+        floor, ceiling = self._reach(previous)
+        if (stuck := (floor > high) | (ceiling < low)).any():
+            # The move limit is the actuator's, so it wins: the input comes back as fast as it may.
+            self.stuck = int(self._terms.moved[stuck.argmax()])
+            bottom, top = floor, ceiling
+            for k in range(len(lowest)):
+                lowest[k], highest[k] = np.minimum(low, top) / scale, np.maximum(high, bottom) / scale
+                bottom, top = self._reach(bottom)[0], self._reach(top)[1]
+        np.maximum(lowest[0], floor / scale, out=lowest[0])
+        np.minimum(highest[0], ceiling / scale, out=highest[0])
 
     def _allowed(self, previous: Array) -> tuple[Array, Array]:
         """The limits of the inputs. Under relative=True they also keep each on its side of zero."""

@@ -178,7 +178,7 @@ class MPC(Block):
         feedback.update(t, measured, self._outlook.forecast(now))
         if last is None:
             self._setpoints = np.where(np.isnan(self._setpoints), self._starting_point(t), self._setpoints)
-        np.copyto(self._setpoints, now, where=now == now)
+        np.putmask(self._setpoints, now == now, now)
         if end is not None and t >= end - 1e-9 * terms.dt:
             self._rows, self.last_step = None, StepRecord(t, "MPC", message="The end time has come.")
             feedback.apply(t, feedback.point[terms.moved], None)
@@ -299,7 +299,7 @@ class MPC(Block):
     def _plan(self, t: float, now: Array, later: bool, began: float) -> StepRecord:
         feedback, formulation, outlook = self._feedback, self._formulation, self._outlook
         grid, goal, terms, point = formulation.grid, formulation.goal, formulation.terms, feedback.point
-        reference = outlook.look_ahead(t, now, self._setpoints[terms.tracked], feedback, grid)
+        reference = outlook.look_ahead(t, now, self._setpoints.take(terms.tracked), feedback, grid)
         formulation.pose(t, point, feedback.bias, feedback.drift, outlook.setpoints, reference)
         reserve = goal.previous  # the move to make if no solution is found
         if not (self._warm and later):
@@ -335,7 +335,7 @@ class MPC(Block):
             status = kind = "failed"
             cause = diagnosis.non_finite(self._system, t, self._feedback.point) or outcome.message
             message = f"At t = {t:g}, the MPC found no solution: {cause}. It keeps to its last plan or input."
-        elif violation := self._formulation.violation(outcome.rows):
+        elif violation := self._formulation.violation(outcome.rows, outcome.feasible):
             status, kind = "infeasible", violation[0]
             message = f"At t = {t:g}, the MPC cannot keep its limits, so violates them least: {violation[1]}."
         else:

@@ -95,7 +95,7 @@ class Feedback:
         if forecast is not None:
             point[forecast[0]] = forecast[1]
         taken = self._taken_afresh if afresh else self._taken
-        point[taken] = np.where(np.isnan(readings[taken]), point[taken], readings[taken])
+        np.putmask(point, taken & (readings == readings), readings)
         if self.estimator is not None:
             self._estimate(t, measured, point)
         if self.delays.size:
@@ -149,8 +149,11 @@ class Feedback:
         given = self._sensed[(self._sensed >= system.v.start) & (self._sensed < system.y.start)]
         inputs = catalogue.indices(catalogue.names("input"))
         states = self._states if self.scheme.startswith("state") else nothing
-        self._taken = _union(np.setdiff1d(_union(given, inputs), self._moved), states)
-        self._taken_afresh = _union(self._taken, inputs, np.intersect1d(self._states, self._prompt))
+        taken = _union(np.setdiff1d(_union(given, inputs), self._moved), states)
+        afresh = _union(taken, inputs, np.intersect1d(self._states, self._prompt))
+        self._taken, self._taken_afresh = (
+            np.isin(np.arange(catalogue.size), each) for each in (taken, afresh)
+        )
 
         self._biased = np.intersect1d(self._watched, self._sensed) if "bias" in self.scheme else nothing
         self._model_past = History(self._biased, self._lateness[self._biased].max(initial=0.0))
@@ -161,7 +164,7 @@ class Feedback:
         required, lossy = _union(np.setdiff1d(needed, self._slow), states), self._slow
         if self.estimator is not None:  # which knows what to do without a reading
             required, lossy = nothing, np.arange(catalogue.size)
-        wanted = _union(self._taken_afresh, self._biased)
+        wanted = _union(afresh, self._biased)
         self._reader = Reader(catalogue, "measurement", wanted, required, lossy)
         advice = f"feedback={self.scheme!r} needs every state; without them, use an estimator such as cs.EKF."
         self._advice = advice if states.size else ""

@@ -53,7 +53,9 @@ class Formulation:
             array.reshape(terms.samples, -1)
             for array in (self.goal.weight, self.goal.target, self.goal.price)
         )
-        self._track_scale = system.scale[terms.tracked]
+        self._track_scale, self._state_scale = system.scale[terms.tracked], system.scale[system.x]
+        self._target, self._begins = self._target[:, : terms.tracked.size], grid.clock[:, 0]
+        self._bias = self._drift = np.empty(0)  # that the grid holds
         self.retune(terms)
 
     def retune(self, terms: Terms) -> None:
@@ -67,14 +69,16 @@ class Formulation:
         """Fill in the goal for a step.
 
         Args:
-            point, bias, drift: The plant just before the move, and the corrections of the model.
+            point, bias, drift: The plant just before the move, and the corrections of the model. A correction
+                that has changed must be a new array.
             setpoints, reference: For each sample of the horizon, the setpoints and the path towards them.
         """
         grid, goal, settings = self.grid, self.goal, self._settings
-        previous = point[self.terms.moved]
-        np.divide(point[: grid.nx], grid.node_scale[: grid.nx], out=grid.start)
-        grid.bias[:], grid.drift[:] = bias[grid.reported], drift
-        np.add(grid.begins, t, out=grid.clock[:, 0])
+        previous = point.take(self.terms.moved)
+        np.divide(point[: grid.nx], self._state_scale, grid.start)
+        if bias is not self._bias or drift is not self._drift:
+            grid.bias[:], grid.drift[:], self._bias, self._drift = bias[grid.reported], drift, bias, drift
+        np.add(grid.begins, t, self._begins)
         if self._stale or settings.relative or settings.end_time is not None:
             running = self._set_lengths(t)
             if settings.relative:
@@ -82,11 +86,11 @@ class Formulation:
             self._set_weights(setpoints, running[:: grid.per_sample])
             self._set_limits(previous, running)
             self._stale = False
-        self._target[:, : self._track_scale.size] = reference / self._track_scale
-        np.divide(previous, grid.move_scale, out=goal.previous)
+        np.divide(reference, self._track_scale, self._target)
+        np.divide(previous, grid.move_scale, goal.previous)
         self.actuators.bound(previous)
 
-    def violation(self, rows: Array) -> tuple[str, str] | None:
+    def violation(self, rows: Array, feasible: bool) -> tuple[str, str] | None:
         """The name of the hard limit that a solution breaks most, if any, and a sentence about it."""
         grid, goal, catalogue = self.grid, self.goal, self._system.catalogue
         if self.actuators.stuck is not None:
@@ -95,7 +99,7 @@ class Formulation:
                 name,
                 f"{name!r} is outside its limits, and its move limit keeps it from getting back in one step",
             )
-        if not (count := self._hard_rows):
+        if feasible or not (count := self._hard_rows):
             return None
         values = rows[goal.limited[:count]]
         excess = np.maximum(goal.lower[:count] - values, values - goal.upper[:count])

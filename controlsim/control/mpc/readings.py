@@ -2,6 +2,7 @@
 
 import difflib
 from collections.abc import Callable
+from math import isnan
 from typing import Any
 
 import numpy as np
@@ -51,8 +52,8 @@ class Reader:
                 point[route] = value
             else:
                 self._read_slowly(t, name, value, point)
-        if (total := point[self._required].sum()) != total:
-            name = self._catalogue.elements[self._required[np.isnan(point[self._required]).argmax()]]
+        if self._required.size and isnan((needed := point.take(self._required)).dot(needed)):
+            name = self._catalogue.elements[self._required[np.isnan(needed).argmax()]]
             near = difflib.get_close_matches(
                 name, [str(key) for key in values if not self._catalogue.knows(key)], n=1
             )

@@ -1,7 +1,6 @@
 """Which solver takes a step, and which stands in when it fails."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import NamedTuple
 
 from controlsim.control.mpc.multistage import DoMpc
@@ -61,7 +60,7 @@ class Solvers:
         message = f"SQP gave up because {outcome.message}"
         if second.message:
             message += f"{'; ' if second.converged else ', and IPOPT with: '}{second.message}"
-        return Attempt("ipopt", replace(second, message=message), True)
+        return Attempt("ipopt", second._replace(message=message), True)
 
     def _better_of_two(self, point: Array, first: Outcome) -> Attempt:
         """A first plan sets the valley that later ones stay in. IPOPT takes another path, and may find a lower one."""
@@ -73,7 +72,7 @@ class Solvers:
             cost = goal.cost(first.rows, found[-grid.nu :], elastic=True)[0]
             if goal.cost(second.rows, grid.moves.ravel(), elastic=True)[0] < cost - 1e-4 * abs(cost):
                 return Attempt(
-                    "ipopt", replace(second, message="IPOPT found a lower local minimum than SQP"), True
+                    "ipopt", second._replace(message="IPOPT found a lower local minimum than SQP"), True
                 )
         grid.unknowns[:] = found
         return Attempt("sqp", first)

@@ -6,7 +6,7 @@ from scipy.linalg.lapack import dpotrf
 
 from controlsim.model.types import Array, Mask
 from controlsim.numerics.buffers import Buffered
-from controlsim.numerics.horizon.sweeps import Sweep
+from controlsim.numerics.horizon.sweep import Sweep
 
 
 class Curvature:
@@ -34,25 +34,23 @@ class Curvature:
         self._matrix.data = self._hessian.results[0]
 
     def reduced(self, pull: Array) -> Array:
-        """A symmetric matrix on `[1, step of the moves]`."""
+        """A symmetric matrix on `[step of the moves, 1]`."""
         self._hessian(self._sweep.grid.unknowns, self._sweep.grid.data, self._sweep.adjoint(pull), pull)
         basis = self._sweep.whole_basis().reshape(-1, self._sweep.grid.nu + 1)
         reduced: Array = basis.T @ (self._matrix @ basis)
         return (reduced + reduced.T) / 2
 
 
-def convexified(hessian: Array, matrix: Array, rows: Mask, bounds: Mask) -> tuple[Array, Mask | None]:
-    """A positive definite matrix that equals `hessian` along the active `rows` and `bounds`, if it is positive there.
+def convexified(hessian: Array, matrix: Array, active: Mask) -> Array:
+    """A positive definite matrix that equals `hessian` along the `active` rows of `matrix`, if it is positive there.
 
-    Stiffness across the limits does not change a step that stays on them; the second result says which rows
-    and bounds were stiffened. If that is not enough, the negative curvature is mirrored too.
+    Stiffness across the limits does not change a step that stays on them. If that is not enough, the negative
+    curvature is mirrored too.
     """
-    if dpotrf(hessian)[1] == 0:
-        return hessian, None
-    normals = matrix[rows] / np.maximum(np.linalg.norm(matrix[rows], axis=1, keepdims=True), 1e-300)
-    across = np.abs(hessian).max() * (normals.T @ normals + np.diag(bounds))
+    normals = matrix[active] / np.maximum(np.linalg.norm(matrix[active], axis=1, keepdims=True), 1e-300)
+    across = np.abs(hessian).max() * (normals.T @ normals)
     for stiffness in (0.1, 3.0, 100.0) if across.any() else ():
         if dpotrf(stiffened := hessian + stiffness * across)[1] == 0:
-            return stiffened, np.append(rows, bounds)
+            return np.asarray(stiffened)
     values, vectors = np.linalg.eigh(hessian + 3.0 * across)
-    return (vectors * np.abs(values)) @ vectors.T, np.append(rows, bounds)
+    return np.asarray((vectors * np.abs(values)) @ vectors.T)

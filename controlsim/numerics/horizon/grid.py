@@ -10,6 +10,7 @@ import numpy as np
 from controlsim.model.system import System
 from controlsim.model.types import Array, Expression, Indices
 from controlsim.numerics.collocation import Collocation, end_weights, slopes
+from controlsim.numerics.horizon.lanes import in_lanes, suits_lanes
 
 _EXPAND_UP_TO = 20_000  # operations; below this the mapping's own overhead shows
 _MOST_EFFECT = 1e4  # of a scaled move on a scaled state, in one sample
@@ -139,10 +140,11 @@ class Grid:
     def first_sample_end(self) -> Array:
         return self.states[self.per_sample - 1, self.end.start :] * self.node_scale
 
-    def over_horizon(self, function: Any) -> Any:
+    def over_horizon(self, function: Any, *, numeric: bool = False) -> Any:
         """A function of `element`'s symbols, mapped over the horizon: a function of `unknowns` and `data`.
 
-        Any further arguments of `function` become arguments with one column for each element.
+        Any further arguments of `function` become arguments with one column for each element. A `numeric`
+        one is only for its results' nonzeros, and not for its derivatives, which lets it run quicker.
         """
         unknowns, data = ca.MX.sym("unknowns", self.unknowns.size), ca.MX.sym("data", self.data.size)
         states = ca.reshape(unknowns[: -self.nu], self.nw, self.elements)
@@ -156,10 +158,13 @@ class Grid:
         shared = 2 * self.nx + self.ny
         each = ca.reshape(data[shared:], -1, self.elements)
         more = [ca.MX.sym("more", function.size1_in(i), self.elements) for i in range(5, function.n_in())]
-        results = function.map(self.elements).call(
-            [states, starts, moves, each, data[self.nx : shared, 0], *more]
+        arguments = [states, starts, moves, each, data[self.nx : shared, 0], *more]
+        if numeric and suits_lanes(function, self.elements):
+            results = in_lanes(function, arguments, self.elements)
+            return ca.Function(function.name(), [unknowns, data, *more], results)
+        whole = ca.Function(
+            function.name(), [unknowns, data, *more], function.map(self.elements).call(arguments)
         )
-        whole = ca.Function(function.name(), [unknowns, data, *more], results)
         return whole.expand() if function.n_instructions() * self.elements < _EXPAND_UP_TO else whole
 
     @cached_property
@@ -192,10 +197,15 @@ class Grid:
         return symbols, ca.densify(ca.vertcat(*residuals)), ca.densify(reports)
 
     @cached_property
+    def element_values(self) -> Any:
+        """`element` as a function."""
+        symbols, residuals, reports = self.element
+        return ca.Function("values", symbols, [residuals, reports], {"cse": True})
+
+    @cached_property
     def values(self) -> Any:
         """`(unknowns, data) -> (residuals, rows)`."""
-        symbols, residuals, reports = self.element
-        return self.over_horizon(ca.Function("values", symbols, [residuals, reports], {"cse": True}))
+        return self.over_horizon(self.element_values)
 
     @cached_property
     def shifted(self) -> Indices:

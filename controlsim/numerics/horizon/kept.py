@@ -8,10 +8,7 @@ import numpy as np
 from controlsim.model.types import Array, Expression
 from controlsim.numerics.buffers import Buffered
 from controlsim.numerics.horizon.grid import Grid
-
-
-class SingularError(Exception):
-    """An element's equations cannot be solved for its unknowns."""
+from controlsim.numerics.horizon.sweep import SingularError, require_finite
 
 
 class KeptElements:
@@ -80,9 +77,3 @@ class KeptElements:
             return self._splu(self._matrix, "NATURAL", diag_pivot_thresh=0.01, relax=1, panel_size=1)
         except RuntimeError:
             raise SingularError from None
-
-
-def require_finite(slopes: Array) -> None:
-    """An infinite slope would factor without complaint, and make the moves seem to have no effect."""
-    if not slopes.dot(slopes) < np.inf:
-        raise SingularError

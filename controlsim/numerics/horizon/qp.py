@@ -1,122 +1,108 @@
-"""The dense quadratic programme in the moves, solved by DAQP (Arnström, Bemporad and Axehill, 2022)."""
+"""The dense quadratic programme in the moves, solved from a guess of the limits that bind.
 
-from typing import Any, NamedTuple
+BLAS and LAPACK get their options by position, which is twice as quick as by name.
+"""
 
-import casadi as ca
 import numpy as np
+from scipy.linalg.blas import dgemv, dtrsm, dtrsv
+from scipy.linalg.lapack import dposv, dpotrf
 
-from controlsim.model.types import Array
-from controlsim.numerics.buffers import Buffered
+from controlsim.model.types import Array, Indices
+from controlsim.numerics.horizon.daqp import TOLERANCE, Daqp, Quadratic
 
-_TOLERANCE = 1e-9
-_BUCKET = 8  # problems are padded to a multiple of this, so that a few solver objects serve all
-_FEW_ROWS = 64  # cost less to put in together than to pick among
-
-
-class Quadratic(NamedTuple):
-    """Minimise `step @ hessian @ step / 2 + gradient @ step`, with `step` from `lowest` to `highest` and
-    `matrix @ step` from `lower` to `upper`."""
-
-    hessian: Array
-    gradient: Array
-    lowest: Array
-    highest: Array
-    matrix: Array
-    lower: Array
-    upper: Array
+_MOST_GUESSES = 4  # which together cost about as much as DAQP
 
 
-class _Daqp:
-    """A solver of one size, with its arrays shaped."""
+def cholesky(form: Array) -> Array | None:
+    """The upper triangle `R` for which `|R @ [step, 1]|**2 / 2` is the cost, but for a constant.
 
-    def __init__(self, size: int, rows: int) -> None:
-        shapes = {"h": ca.Sparsity.dense(size, size), "a": ca.Sparsity.dense(rows, size)}
-        options = {"error_on_fail": True, "inputs_check": False, "record_time": False}
-        daqp = {"primal_tol": _TOLERANCE, "iter_limit": 5000, "zero_tol": 1e-18}
-        self.solver = Buffered(ca.conic("moves", "daqp", shapes, options | {"daqp": daqp}))
-        hessian, gradient, matrix, lower, upper, lowest, highest = self.solver.arguments[:7]
-        matrix = matrix.reshape(size, rows).T
-        self.data = Quadratic(hessian.reshape(size, size), gradient, lowest, highest, matrix, lower, upper)
-        lowest[:], highest[:] = -np.inf, np.inf
-        np.fill_diagonal(self.data.hessian, 1.0)
+    None if the Hessian is not positive definite.
+    """
+    form[-1, -1] = 1e300
+    factor, failed = dpotrf(form, 0, 0)
+    factor[-1, -1] = 1.0
+    return None if failed else factor
 
 
 class QP:
-    """Most limits of a horizon are far from binding, so only those that bound last time or are violated go in.
+    """The limits that bind are mostly those that bound last time, and then the solution is a few triangular solves.
 
-    Attributes:
-        multipliers, bound_multipliers: Of the last solution; positive at an upper limit.
+    A wrong guess is corrected by the primal-dual active-set rule (Hintermüller, Ito and Kunisch, 2002). That rule
+    may cycle, so after a few guesses DAQP takes over.
     """
 
     def __init__(self, size: int) -> None:
-        self._size = size
-        self._solvers: dict[tuple[int, int], _Daqp] = {}
-        self.forget(0)
+        self.cold = Daqp(size)
+        self._origin = np.eye(1, size + 1, size).ravel()  # [0, 1]
+        self._edges = self._forces = np.zeros(
+            0
+        )  # for each limit, its value if it binds; the active multipliers
+        self._active: Indices = np.zeros(0, np.intp)
 
-    def prepare(self, rows: int) -> None:
-        """Make the solvers for a problem with no limit binding and, if it has few `rows`, with all of them."""
-        for count in {0, rows if rows <= _FEW_ROWS else 0}:
-            self._make((self._size, _padded(count)))
+    @property
+    def multipliers(self) -> Array:
+        """Of the last solution, for each limit; positive at an upper one."""
+        multipliers = np.zeros(self._edges.size)
+        multipliers[self._active] = self._forces
+        return multipliers
 
-    def forget(self, rows: int) -> None:
-        self.multipliers, self.bound_multipliers = np.zeros(rows), np.zeros(self._size)
+    def forget(self) -> None:
+        self._active, self._forces = self._active[:0], self._forces[:0]
 
-    def solve(self, problem: Quadratic, penalty: Array | None) -> Array | None:
-        """The step, or None if there is none. A finite `penalty` makes a row soft, at that cost per squared excess."""
-        rows = problem.lower.size
-        if self.multipliers.size != rows:
-            self.forget(rows)
-        chosen = self.multipliers.nonzero()[0]
-        while True:
-            if chosen.size and rows <= _FEW_ROWS and penalty is None:
-                return self._solve_with(problem, slice(None), rows, None)
-            step = self._solve_with(problem, chosen, chosen.size, penalty)
-            if step is None or not rows:
+    def start(self, lower: Array, upper: Array, sources: Indices) -> None:
+        """Take new limits, and guess that each binds as its source did."""
+        if self._active.size and self._edges.size == lower.size:
+            self._adopt(self.multipliers.take(sources), lower, upper)
+        else:
+            self._edges = lower
+            self.forget()
+
+    def solve(self, problem: Quadratic, softness: Array | None, factor: Array | None = None) -> Array | None:
+        """`[step, 1]`, or None if there is no solution.
+
+        Args:
+            softness: For each limit, zero if it is hard. If not, it costs `excess**2 / (2 * softness)`.
+            factor: The form's `cholesky`, if it is at hand.
+        """
+        _, limits, lower, upper = problem
+        active, edges, forces = self._active, self._edges, self._forces[:0]
+        factor = cholesky(problem.form) if factor is None else factor
+        for _ in range(0 if factor is None else _MOST_GUESSES):
+            scaled = self._origin
+            if active.size:  # hold these limits as equations
+                rows = limits.take(active, 0)
+                normals = dtrsm(
+                    1.0, factor, rows.T, 0, 0, 1, 0, 1
+                )  # in place; the last row becomes the free values
+                excess = normals[-1] - edges.take(active)
+                normals[-1] = 0.0
+                gram = rows.dot(normals)
+                if softness is not None:
+                    gram.flat[:: active.size + 1] += softness.take(active)
+                _, forces, singular = dposv(gram, excess)
+                if singular:
+                    break
+                scaled = dgemv(-1.0, normals, forces, 1.0, scaled)
+            step: Array = dtrsv(factor, scaled)
+            pushed = values = limits.dot(step)
+            if active.size:  # push each to about where it would go if it were let go
+                if softness is not None:
+                    values[active] -= softness.take(active) * forces
+                pushed = values.copy()
+                pushed[active] += forces * gram.diagonal()
+            edges = np.minimum(np.maximum(pushed, lower), upper)
+            gaps = values - edges
+            if (error := gaps.dot(gaps)) < TOLERANCE**2:
+                self._active, self._edges, self._forces = active, edges, forces[: active.size]
                 return step
-            values = problem.matrix.dot(step)
-            excess = np.maximum(problem.lower - values, values - problem.upper)
-            excess[chosen] = 0.0
-            if not (violated := (excess > _TOLERANCE).nonzero()[0]).size:
-                return step
-            chosen = np.concatenate([chosen, violated])
-
-    def _solve_with(self, problem: Quadratic, chosen: Any, m: int, penalty: Array | None) -> Array | None:
-        n = self._size
-        soft = () if penalty is None else np.isfinite(penalty[chosen]).nonzero()[0]
-        key = n + _padded(len(soft)), _padded(m)
-        qp = self._solvers.get(key) or self._make(key)
-        hessian, gradient, lowest, highest, matrix, lower, upper = qp.data
-        hessian[:n, :n], gradient[:n], lowest[:n], highest[:n] = problem[:4]
-        if m:
-            matrix[:m, :n], lower[:m], upper[:m] = (
-                problem.matrix[chosen],
-                problem.lower[chosen],
-                problem.upper[chosen],
-            )
-            if m < key[1]:
-                matrix[m:, :n], lower[m:], upper[m:] = 1.0, -np.inf, np.inf
-            if penalty is not None and len(soft):  # a slack for each soft row, scaled to unit curvature
-                matrix[:, n:] = 0.0
-                matrix[soft, n + np.arange(len(soft))] = (2 * penalty[chosen][soft]) ** -0.5
-        try:  # asking for the solver's statistics would cost a tenth of a small solve
-            qp.solver.evaluate()
-        except RuntimeError:
+            active = (pushed != edges).nonzero()[0]
+            if not error < np.inf or (active.size >= step.size and softness is None):
+                break
+        if (found := self.cold.solve(problem, softness, self._active)) is None:
             return None
-        step, _, multipliers, bound_multipliers = qp.solver.results
-        if m:  # DAQP passes over a row of zeros, which is a limit that no move can reach
-            values = matrix.dot(step)
-            if not np.maximum(lower - values, values - upper).max() < 1e3 * _TOLERANCE:
-                return None
-        self.multipliers.fill(0.0)
-        self.multipliers[chosen], self.bound_multipliers[:] = multipliers[:m], bound_multipliers[:n]
-        return step[:n]
+        self._adopt(found[1], lower, upper)
+        return found[0]
 
-    def _make(self, key: tuple[int, int]) -> _Daqp:
-        if len(self._solvers) >= 32:
-            del self._solvers[next(iter(self._solvers))]
-        self._solvers[key] = _Daqp(*key)
-        return self._solvers[key]
-
-
-def _padded(count: int) -> int:
-    return -(-count // _BUCKET) * _BUCKET
+    def _adopt(self, multipliers: Array, lower: Array, upper: Array) -> None:
+        self._active = multipliers.nonzero()[0]
+        self._forces, self._edges = multipliers.take(self._active), np.where(multipliers > 0, upper, lower)

@@ -6,14 +6,18 @@ import numpy as np
 
 from controlsim.model.types import Array
 from controlsim.numerics.horizon.curvature import Curvature, convexified
+from controlsim.numerics.horizon.daqp import Quadratic
+from controlsim.numerics.horizon.dense import DenseSweep
 from controlsim.numerics.horizon.goal import FEASIBLE, Goal, Outcome
 from controlsim.numerics.horizon.grid import Grid
-from controlsim.numerics.horizon.kept import SingularError
-from controlsim.numerics.horizon.qp import QP, Quadratic
+from controlsim.numerics.horizon.qp import QP, cholesky
+from controlsim.numerics.horizon.reduction import Reduction
 from controlsim.numerics.horizon.search import LineSearch
-from controlsim.numerics.horizon.sweeps import DenseSweep, sweep_for
+from controlsim.numerics.horizon.sparse import SparseSweep
+from controlsim.numerics.horizon.sweep import SingularError, largest
 
 MOST_ITERATIONS = 60
+_DENSE_UP_TO = 64  # unknowns in an element
 # Sizes of a step, in scaled variables
 _NEAR = 0.05  # below this, steps that shrink need no line search, and curvature is worth having
 _ROUTINE = 3e-3  # below this, a first step may be the last, going by the rate of earlier solves
@@ -37,11 +41,12 @@ class SQP:
 
     def __init__(self, grid: Grid, goal: Goal, tolerance: float) -> None:
         self._grid, self._goal, self._tolerance = grid, goal, tolerance
-        self._sweep, self._qp, self._search = sweep_for(grid), QP(grid.nu), LineSearch(grid, goal)
+        self._sweep = DenseSweep(grid) if grid.nw <= _DENSE_UP_TO else SparseSweep(grid)
+        self._qp, self._search = QP(grid.nu), LineSearch(grid, goal)
         self._slow = 0.15 if isinstance(self._sweep, DenseSweep) else 0.3  # the rate that pays for curvature
         self._moves = grid.moves.ravel()
         self._step = np.zeros(grid.unknowns.size)
-        self._affine_step = np.ones(grid.nu + 1)  # [1, the step of the moves]
+        self._reduction, self._time = Reduction(goal, self._sweep), np.nan
         self._applied = np.append(
             np.arange(grid.per_sample * grid.nw), grid.states.size + np.arange(grid.moved.size)
         )
@@ -51,12 +56,12 @@ class SQP:
         self.convex = True  # false once a solve has met negative curvature, or nonlinear limits that fail
         self.forget()
         if isinstance(self._sweep, DenseSweep):  # cheap now, and the slowest step of a run if left until then
-            self._qp.prepare(goal.lower.size)
+            self._qp.cold.prepare(goal.floor.size)
             if not self._sweep.linear:
                 _ = self._second_order
 
     def forget(self) -> None:
-        self._qp.forget(0)
+        self._qp.forget()
         self._sweep.forget()
         self._first_rate = 0.5
         self._curvature: Array | None = None
@@ -66,6 +71,9 @@ class SQP:
         """Iterate to convergence or, if `single`, once."""
         np.minimum(np.maximum(self._moves, self._goal.lowest), self._goal.highest, out=self._moves)
         self._iterations, self.convex = 0, True
+        # A limit binds at a time, not at a place in the horizon.
+        before, self._time = self._time, self._grid.clock.item(0)
+        self._qp.start(self._goal.floor, self._goal.ceiling, self._reduction.later(self._time != before))
         try:
             with np.errstate(all="ignore"):
                 rows = self._iterate(single)
@@ -74,7 +82,7 @@ class SQP:
         except _Failure as failure:
             self.forget()
             return Outcome(False, self._iterations, message=str(failure))
-        return Outcome(True, self._iterations, rows)
+        return Outcome(True, self._iterations, rows, "", not self._elastic)
 
     def _iterate(self, single: bool = False) -> Array:
         """Returns the rows at the solution."""
@@ -83,11 +91,12 @@ class SQP:
         self._elastic, self._rows, last, refresh = False, None, np.inf, goal.economic
         self._search.restart(False)
         for iteration in range(MOST_ITERATIONS):
-            self._rows = rows = self._direction(self._condense(iteration > 0), refresh)
+            self._condense(iteration > 0)
+            self._rows = rows = self._direction(refresh)
             self._iterations += 1
-            size = float(np.abs(step).max())
+            size = largest(step)
             if size > self._tolerance and unknowns.dot(unknowns) > 25 * unknowns.size:  # far from its scale
-                size = float(np.abs(step / np.maximum(1, np.abs(unknowns))).max())
+                size = largest(step / np.maximum(1, np.abs(unknowns)))
             rate = size / last
             if single or (quadratic and not self._shortened) or self._is_close(iteration, size, rate):
                 unknowns += step
@@ -119,7 +128,7 @@ class SQP:
             rate = max(rate, _LEAST_RATE)
         if self._shortened or self._elastic:
             rate = max(rate, 0.5)
-        size = min(size, max(_LATER * size, np.abs(self._step.take(self._applied)).max()))
+        size = min(size, max(_LATER * size, largest(self._step.take(self._applied))))
         return size * rate < self._tolerance * (1 - rate) or size < 0.1 * self._tolerance
 
     def _try_hard_limits_again(self, rows: Array) -> Array:
@@ -133,93 +142,83 @@ class SQP:
         try:
             return self._iterate()
         except _Failure:
-            self._grid.unknowns[:] = least_violating
+            self._grid.unknowns[:], self._elastic = least_violating, True
             return rows
 
-    def _condense(self, has_stepped: bool) -> Array:
+    def _condense(self, has_stepped: bool) -> None:
         """Linearise. If the last step has left the model's domain, take back half of it, and again."""
         # Slopes from a distance away move the solution by about the rate times that distance. Only a first
         # iteration uses them, so that the rate is always measured with true ones.
         near = 0.0 if has_stepped else self._tolerance / (2 * max(self._first_rate, _LEAST_RATE))
         for _ in range(20 if has_stepped else 1):
             try:
-                affine = self._sweep.condense(near)
-                if abs(affine.sum()) < np.inf:
-                    return affine
+                return self._sweep.condense(near)
             except SingularError:
-                pass
-            self._step *= 0.5 * has_stepped
-            self._grid.unknowns -= self._step
+                self._step *= 0.5 * has_stepped
+                self._grid.unknowns -= self._step
         raise _Failure("the model's equations were singular or gave NaN along the horizon")
 
-    def _direction(self, affine: Array, refresh: bool) -> Array:
+    def _direction(self, refresh: bool) -> Array:
         """Set the step, and return the rows that it predicts."""
-        goal, moves, qp = self._goal, self._moves, self._qp
-        hessian, gradient = goal.quadratic(affine, moves)
-        matrix, quantities = goal.linear_limits(affine, moves)
+        goal, problem = self._goal, self._reduction.pose()
+        form, stiffened, damping = problem.form, None, 0.0
         if refresh and not self._sweep.linear:
-            gradient = gradient + self._refresh_curvature(affine[:, 0], len(matrix))
-        self._shortened, stiffened = not goal.convex, None
-        if self._curvature is not None:
-            multipliers = qp.multipliers if qp.multipliers.size == len(matrix) else np.zeros(len(matrix))
-            exact = hessian + self._curvature
-            hessian, stiffened = convexified(
-                exact, matrix, (multipliers != 0) & goal.hard, qp.bound_multipliers != 0
+            self._refresh_curvature(form)
+        elif self._curvature is not None:
+            form += self._curvature
+        factor, self._shortened = cholesky(form), not goal.convex
+        if factor is None and self._curvature is not None:
+            stiffened = (self._qp.multipliers != 0) & np.append(np.ones(self._moves.size, bool), goal.hard)
+            form[:-1, :-1], self.convex = (
+                convexified(form[:-1, :-1], problem.limits[:, :-1], stiffened),
+                False,
             )
-            self.convex &= hessian is exact
-        bounds = goal.lowest - moves, goal.highest - moves
-        step = self._solve_qp(
-            Quadratic(hessian, gradient, *bounds, matrix, goal.lower - quantities, goal.upper - quantities)
-        )
+        if factor is None or not goal.convex:
+            factor, damping = None, self._damp(form[:-1, :-1], form[:-1, -1])
+        step = self._solve_qp(problem, factor, damping)
         if stiffened is not None:
-            self._shortened |= bool(
-                (stiffened > (np.append(qp.multipliers, qp.bound_multipliers) != 0)).any()
-            )
-        self._affine_step[1:] = self._step[-moves.size :] = step
-        self._step[: -moves.size] = self._sweep.expand(self._affine_step)
-        rows: Array = affine.dot(self._affine_step)
-        return rows
+            self._shortened |= bool((stiffened > (self._qp.multipliers != 0)).any())
+        return self._sweep.expand(step, self._step)
 
-    def _solve_qp(self, problem: Quadratic) -> Array:
-        """Soften the hard limits if they cannot be met. Damping shortens a step but does not move the solution."""
-        goal, damping = self._goal, 0.0
-        if not goal.convex or self._curvature is not None:
-            diagonal = np.einsum("ii->i", problem.hessian)
-            damping = 1e-11 * max(problem.hessian.max(), 1e3 * np.abs(problem.gradient).max(), 1e-9)
-            # A move with a weight of its own needs little, and the weights may be many orders apart.
-            diagonal += np.where(goal.move_weight > 0, np.minimum(damping, 1e-3 * diagonal), damping)
+    def _damp(self, hessian: Array, gradient: Array) -> float:
+        """Add a little to the diagonal, which shortens a step but does not move the solution."""
+        diagonal = np.einsum("ii->i", hessian)
+        damping: float = 1e-11 * max(hessian.max(), 1e3 * largest(gradient), 1e-9)
+        # A move with a weight of its own needs little, and the weights may be many orders apart.
+        diagonal += np.where(self._goal.move_weight > 0, np.minimum(damping, 1e-3 * diagonal), damping)
+        return damping
+
+    def _solve_qp(self, problem: Quadratic, factor: Array | None, damping: float) -> Array:
+        """Soften the hard limits if they cannot be met."""
         if not self._elastic:
-            if (step := self._qp.solve(problem, goal.penalty if goal.any_soft else None)) is not None:
+            if (step := self._qp.solve(problem, self._goal.softness, factor)) is not None:
                 return step
             if (step := self._solve_with_lighter_penalties(problem)) is not None:
                 return step
             self._elastic, self.convex = True, self._sweep.linear
             self._search.restart(True)
-        while (step := self._qp.solve(problem, goal.elastic_penalty)) is None:
+        while (step := self._qp.solve(problem, self._goal.elastic_softness)) is None:
             if not (damping := max(100 * damping, 1e-9)) < 1e6:
                 raise _Failure("a QP had no solution")
-            np.einsum("ii->i", problem.hessian)[:] += damping
+            np.einsum("ii->i", problem.form)[:-1] += damping
             self._shortened = True
         return step
 
     def _solve_with_lighter_penalties(self, problem: Quadratic) -> Array | None:
         """DAQP takes a very heavy soft limit for a hard one, and so may see a conflict where there is none."""
-        penalty = self._goal.penalty
-        most = _HEAVY * problem.hessian.max()
-        heaviest = penalty[~self._goal.hard].max(initial=0.0)
-        return self._qp.solve(problem, penalty * (most / heaviest)) if heaviest > most > 0 else None
+        goal, most = self._goal, _HEAVY * problem.form[:-1, :-1].max()
+        heaviest = goal.penalty[~goal.hard].max(initial=0.0)
+        return self._qp.solve(problem, goal.softness * (heaviest / most)) if heaviest > most > 0 else None
 
-    def _refresh_curvature(self, rows: Array, limits: int) -> Array | float:
-        """Returns what the Newton correction adds to the gradient through the curvature."""
-        multipliers = self._qp.multipliers if self._qp.multipliers.size == limits else np.zeros(limits)
-        reduced = self._second_order.reduced(
-            self._goal.pull(rows if self._rows is None else self._rows, multipliers)
-        )
-        if not abs(reduced.sum()) < np.inf:
-            self._curvature = None
-            return 0.0
-        self._curvature = reduced[1:, 1:]
-        return reduced[1:, 0]
+    def _refresh_curvature(self, form: Array) -> None:
+        """Add it to `form`. What the Newton correction adds through it to the gradient holds for this step alone."""
+        sweep, self._curvature = self._sweep, None
+        rows = sweep.table[sweep.places, -1] if self._rows is None else self._rows
+        reduced = self._second_order.reduced(self._goal.pull(rows, self._qp.multipliers))
+        if abs(reduced.sum()) < np.inf:
+            form += reduced
+            reduced[-1] = reduced[:, -1] = 0.0
+            self._curvature = np.asfortranarray(reduced)
 
     @cached_property
     def _second_order(self) -> Curvature:
