@@ -8,25 +8,16 @@ import casadi as ca
 import numpy as np
 
 from controlsim.model.types import Array, Expression
-from controlsim.numerics import scaling
+from controlsim.numerics import ipopt, scaling
 from controlsim.numerics.buffers import Buffered
 from controlsim.numerics.kkt import Kkt, Pattern, triplets
 
-_IPOPT = {
-    "print_time": False,
-    "show_eval_warnings": False,
-    "calc_lam_p": False,
-    "no_nlp_grad": True,
-    "ipopt.sb": "yes",
-    "ipopt.print_level": 0,
+_IPOPT = ipopt.USUAL | {
     "ipopt.tol": 1e-9,
-    "ipopt.acceptable_constr_viol_tol": 1e-7,
-    "ipopt.max_iter": 500,
     "ipopt.mu_init": 1e-2,
     "ipopt.bound_push": 1e-3,
     "ipopt.bound_frac": 1e-3,
     "ipopt.bound_relax_factor": 0.0,  # a root or a logarithm has no value past its bound
-    "ipopt.mumps_permuting_scaling": 0,  # the default can give wrong inertias
     "ipopt.diverging_iterates_tol": 1e13,
 }
 DIVERGING = "Diverging_Iterates"

@@ -1,6 +1,6 @@
 """A model linearised along a run, with its algebraic variables eliminated.
 
-It is compiled once and evaluated at every sample. `tangent` expands a model at one point, for a user to keep.
+It is compiled once and evaluated at every sample. `tangent` uses it at one point, for a user to keep.
 """
 
 import casadi as ca
@@ -25,7 +25,8 @@ class Slopes:
         t, x, z, v = system.symbols()
         point = ca.vertcat(x, z, v)
         unknowns = ca.vertcat(point[free.tolist(), 0], z)
-        equations = ca.vertcat(*system.dae(t, x, z, v))
+        rates, residuals = system.dae(t, x, z, v)
+        equations = ca.vertcat(rates, residuals / system.equation_scale if system.nz else residuals)
         rows = ca.densify(ca.vertcat(equations, system.outputs(t, x, z, v)))
         jacobian = ca.jacobian(rows, unknowns)
         self._function = Buffered(ca.Function("slopes", [t, point], [rows, jacobian], {"cse": True}))

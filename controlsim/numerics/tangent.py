@@ -13,6 +13,7 @@ from controlsim.model.system import System, system_of
 from controlsim.model.types import Array, Indices, Values
 from controlsim.model.variables import COMPUTED, GIVEN
 from controlsim.numerics.integrator import Integrator
+from controlsim.numerics.slopes import Slopes
 from controlsim.numerics.state_space import StateSpace
 from controlsim.numerics.steady import SteadyState
 
@@ -58,17 +59,8 @@ class Tangent:
             (place, inputs.index(source), t) for place, source, t in system.delays if source in inputs
         ]
         places, sources, delays = map(np.array, zip(*channels, strict=True))
-        columns = np.concatenate([np.arange(system.nx), places])
-        slopes = self._slopes.sparse()
-        # How the whole point moves with each state and each channel.
-        moves = np.zeros((system.catalogue.size, columns.size))
-        moves[columns, np.arange(columns.size)] = 1.0
-        if system.nz:
-            equations = slopes[system.z].toarray() / system.equation_scale[:, None]
-            moves[system.z] = -np.linalg.solve(equations[:, system.z], equations[:, columns])
-        changes = slopes @ moves[: system.y.start]
-        moves[system.y] = changes[system.v.start :]
-        (a, b), (c, d) = (np.hsplit(part, [system.nx]) for part in (changes[system.x], moves[self.outputs]))
+        _, rates, moves = Slopes(system, np.r_[np.arange(system.nx), places]).at(0.0, self.point)
+        (a, b), (c, d) = (np.hsplit(part, [system.nx]) for part in (rates, moves[self.outputs]))
         return StateSpace(a, b, c, d, sources, delays)
 
     def model(self) -> Model:

@@ -12,21 +12,17 @@ import numpy as np
 from scipy import sparse
 
 from controlsim.model.types import Array, Expression, Indices
+from controlsim.numerics import ipopt
 
-_IPOPT = {
-    "sb": "yes",
-    "print_level": 0,
-    "tol": 1e-8,
-    "acceptable_tol": 1e-6,
-    "acceptable_constr_viol_tol": 1e-7,
-    "max_iter": 500,
-    "honor_original_bounds": "yes",
-    "diverging_iterates_tol": 1e12,
-    "bound_push": 1e-4,
-    "bound_frac": 1e-4,
-    "bound_mult_init_method": "mu-based",
-    "mumps_pivot_order": 0,  # minimum degree, which suits a banded matrix
-    "mumps_permuting_scaling": 0,  # one found from the first matrix gives wrong inertias later
+_IPOPT = ipopt.USUAL | {
+    "ipopt.tol": 1e-8,
+    "ipopt.acceptable_tol": 1e-6,
+    "ipopt.honor_original_bounds": "yes",
+    "ipopt.diverging_iterates_tol": 1e12,
+    "ipopt.bound_push": 1e-4,
+    "ipopt.bound_frac": 1e-4,
+    "ipopt.bound_mult_init_method": "mu-based",
+    "ipopt.mumps_pivot_order": 0,  # minimum degree, which suits a banded matrix
 }
 
 
@@ -167,13 +163,11 @@ class Program:
             "grad_f": ca.Function("grad_f", [x, none], [f, ca.densify(jacobian[0, :].T)]),
             "jac_g": ca.Function("jac_g", [x, none], [g, jacobian[1:, :]]),
             "hess_lag": ca.Function("hess_lag", [x, none, on_objective, weights], [ca.triu(hessian)]),
-            "no_nlp_grad": True,
-            "calc_lam_p": False,
-            "print_time": False,
-            "show_eval_warnings": False,
-            "ipopt": _IPOPT | {"mu_init": barrier, "slack_bound_push": room, "slack_bound_frac": room},
+            "ipopt.mu_init": barrier,
+            "ipopt.slack_bound_push": room,
+            "ipopt.slack_bound_frac": room,
         }
-        return ca.nlpsol("trajectory", "ipopt", {"x": x, "f": f, "g": g}, options)
+        return ca.nlpsol("trajectory", "ipopt", {"x": x, "f": f, "g": g}, _IPOPT | options)
 
     def _linear_part(self, row_factors: Array, soft: Indices) -> Any:
         """Each soft row gets one slack variable that raises it and one that lowers it, and both cost."""
