@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
+from typing import Any
 
 from controlsim.model import checks
 from controlsim.model.errors import ModelError
@@ -92,6 +93,11 @@ class Component:
         if (value := getattr(self, field)) is None:
             raise ModelError(f"The component {self.name!r} needs {field}= for {purpose}.")
         return value
+
+
+def name_of(component: Any) -> Any:
+    """Wherever a component's name is taken, so is the component."""
+    return component.name if isinstance(component, Component) else component
 
 
 def _coefficients(value: object, what: str) -> tuple[float, ...]:

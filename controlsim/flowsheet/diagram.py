@@ -1,5 +1,10 @@
 """Draw a flowsheet."""
 
+import math
+from bisect import bisect
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import count, pairwise
 from typing import TYPE_CHECKING, Any
 
 from controlsim.flowsheet.layout import Layout, layout_of
@@ -26,11 +31,15 @@ _HALF_WIDTH = {
     "reactor": 0.3,
 }
 _ARROW = 0.12
+_PAGE = 13.0  # inches; the words of a wider diagram are too small once it is fitted to a page
 _LETTER = 0.062  # inches for a character of a stream's words
 
 
 def draw(model: Model, solution: Values | None = None) -> "Figure":
-    """The flow diagram, laid out from left to right. With a solution, it shows each flow and temperature."""
+    """The flow diagram, laid out from left to right. With a solution, it shows each flow and temperature.
+
+    A long one is cut into strips, and numbered circles join its streams.
+    """
     import matplotlib.pyplot as plt
 
     layout = layout_of(model)
@@ -40,22 +49,63 @@ def draw(model: Model, solution: Values | None = None) -> "Figure":
     places, routes = place(layout)
     words = {name: _words(layout, name, solution) for name in routes}
     centres, gaps = _columns(places, words)
-    top, bottom = (
-        min(p.y - p.height / 2 for p in places) - 0.65,
-        max(p.y + p.height / 2 for p in places) + 0.4,
-    )
+    paths = {name: _path(route, centres, gaps, _length(words[name])) for name, route in routes.items()}
+    top = min(p.y - p.height / 2 for p in places) - 0.25
+    height = max(p.y + p.height / 2 for p in places) + 0.4 - top
+    edges = _edges(centres[-1], height, gaps)
+    size = max(right - left for left, right in pairwise(edges)) + 0.6, 0.4 + height * (len(edges) - 1)
     with styled():
-        figure = plt.figure(figsize=(centres[-1] + 0.4, bottom - top), layout="none")
-        axes = figure.add_axes((0, 0, 1, 1), xlim=(-0.2, centres[-1] + 0.2), ylim=(bottom, top))
+        figure = plt.figure(figsize=size, layout="none")
+        axes = figure.add_axes(
+            (0, 0, 1, 1), xlim=(-0.3, size[0] - 0.3), ylim=(top + size[1] - 0.4, top - 0.4)
+        )
         axes.set_axis_off()
-        axes.text(0, top + 0.25, literal(model.name[:1].upper() + model.name[1:]), size=12, va="center")
-        for name, route in routes.items():
-            path = _path(route, centres, gaps, _length(words[name]))
-            _stream(axes, path, words[name], layout.streams[name].phase)
+        axes.text(0, top - 0.15, literal(model.name[:1].upper() + model.name[1:]), size=12, va="center")
+        strips, numbers = _Strips(edges, height), count(1)
+        for name, path in paths.items():
+            _stream(axes, strips.pieces(path), words[name], layout.streams[name].phase, numbers)
         for p in places:
             if p.is_unit:
-                _symbol(axes, p, centres[p.column])
+                _symbol(axes, p, *strips.moved((centres[p.column], p.y)))
     return figure
+
+
+def _edges(width: float, height: float, gaps: list[Point]) -> list[float]:
+    """Where the strips begin and end. A diagram is cut just after a gap, where only level lines pass."""
+    strips = min(math.ceil(width / _PAGE), math.isqrt(int(width / height)) or 1)
+    wanted = (width * k / strips for k in range(1, strips))
+    cuts = {
+        min((right - 1e-3 for _, right in gaps[1:-1]), key=lambda x: abs(x - w), default=0.0) for w in wanted
+    }
+    return sorted({0.0, *cuts, width})
+
+
+@dataclass(frozen=True)
+class _Strips:
+    """Moves each part of a diagram beneath the one before."""
+
+    edges: list[float]
+    height: float
+
+    def moved(self, point: Point, strip: int | None = None) -> Point:
+        strip = self._holding(point) if strip is None else strip
+        return point[0] - self.edges[strip], point[1] + strip * self.height
+
+    def pieces(self, path: list[Point]) -> list[list[Point]]:
+        strip = self._holding(path[0])
+        pieces = [[self.moved(path[0])]]
+        for point in path[1:]:
+            while strip != (goal := self._holding(point)):
+                after = strip + (1 if goal > strip else -1)
+                cut = self.edges[max(strip, after)], point[1]
+                pieces[-1].append(self.moved(cut, strip))
+                pieces.append([self.moved(cut, after)])
+                strip = after
+            pieces[-1].append(self.moved(point))
+        return pieces
+
+    def _holding(self, point: Point) -> int:
+        return bisect(self.edges[1:-1], point[0])
 
 
 def _words(layout: Layout, name: str, solution: Values | None) -> tuple[str, str]:
@@ -116,20 +166,28 @@ def _path(route: list[Hop], centres: list[float], gaps: list[Point], length: flo
     return [*points, end]
 
 
-def _stream(axes: Any, points: list[Point], words: tuple[str, str], phase: str) -> None:
+def _stream(
+    axes: Any, pieces: list[list[Point]], words: tuple[str, str], phase: str, numbers: Iterator[int]
+) -> None:
     style = {"liquid": "-", "vapour": (0, (4, 1.5)), "mixed": (0, (4, 1.2, 1, 1.2))}[phase]
-    x, y = points[-1]
-    axes.plot(*zip(*points[:-1], (x - 0.05, y), strict=True), color=INK, linewidth=1.1, linestyle=style)
+    x, y = pieces[-1][-1]
+    for points in (*pieces[:-1], [*pieces[-1][:-1], (x - 0.05, y)]):
+        axes.plot(*zip(*points, strict=True), color=INK, linewidth=1.1, linestyle=style)
+    ring = {"boxstyle": "circle,pad=0.2", "facecolor": "white", "edgecolor": INK, "linewidth": 0.8}
+    for (before, after), number in zip(pairwise(pieces), numbers, strict=False):
+        for across, down in (before[-1], after[0]):
+            across += 0.08 if across else -0.08
+            axes.text(across, down, str(number), size=7.5, ha="center", va="center", bbox=ring)
     axes.fill([x, x - 0.1, x - 0.1], [y, y - 0.04, y + 0.04], color=INK, linewidth=0)
-    x, y = points[0]
+    x, y = pieces[0][0]
     axes.text(x + 0.05, y - 0.02, literal(words[0]), size=7.5, va="bottom")
     axes.text(x + 0.05, y + 0.04, literal(words[1]), size=7.5, va="top", color="#555555")
 
 
-def _symbol(axes: Any, p: Place, x: float) -> None:
+def _symbol(axes: Any, p: Place, x: float, y: float) -> None:
     from matplotlib.patches import Circle, FancyBboxPatch, Polygon
 
-    y, w, h = p.y, _half_width(p), p.height / 2
+    w, h = _half_width(p), p.height / 2
     look: dict[str, Any] = {"edgecolor": INK, "facecolor": "#F2F2F2", "linewidth": 1.2, "zorder": 3}
     if p.kind in ("heater", "cooler"):
         axes.add_patch(Circle((x, y), w, **look))
@@ -155,5 +213,5 @@ def _symbol(axes: Any, p: Place, x: float) -> None:
             axes.plot([x - 0.2, x + 0.2], [y - sign * h, y + sign * h], color=INK, linewidth=0.8, zorder=4)
     elif p.kind == "exchanger":
         for hop, colour in zip(p.through, (_HOT, _COLD), strict=False):
-            axes.plot([x - w, x + w], [p.port(hop)] * 2, color=colour, zorder=4)
+            axes.plot([x - w, x + w], [y + p.offset(hop)] * 2, color=colour, zorder=4)
     axes.text(x, y + h + 0.05, literal(p.name), size=8.5, ha="center", va="top", style="italic")

@@ -88,7 +88,7 @@ def exchanger(
     phases: Sequence[str | None] = (None, None),
     outlets: Sequence[Outlet] | None = None,
 ) -> tuple[Stream, Stream]:
-    """Pass heat from one stream to another. The model gains `<name>.duty` and `<name>.ua`.
+    """Pass heat from one stream to another. The model gains `<name>.duty`, and `<name>.ua` if that is given.
 
     Each side has its mean heat capacity between inlet and outlet, latent heat included, as in Lid (2007).
 
@@ -135,6 +135,12 @@ def exchanger(
         )
         rises.append(_inverse_capacity(inlet, outlet))
     hot_out, cold_out = unit.outlets
+    unit._warn_if(
+        ca.fmin(hot.F, cold.F) <= 0, "has no flow on one side, whose outlet temperature is then arbitrary."
+    )
+    if ua is None:
+        ends = ca.sign(duty) * ca.vertcat(hot.T - cold_out.T, hot_out.T - cold.T)
+        unit._warn_if(ends < -1e-6, "passes heat from cold to hot: its temperatures cross. Lower its duty.")
     if ua is not None and method == "ntu":
         unit.equation(
             duty, ua * span * _mean_share(ua * rises[0], ua * rises[1], shells), name="heat transfer"

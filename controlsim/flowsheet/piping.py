@@ -94,6 +94,11 @@ def splitter(
         label = "fractions" if shares.numel() > 1 else "fraction"
         flows = inlet.F * unit._sheet._specified(shares, *unit._facts(label, "", (0, 1), ""), shares.numel())
     given = ca.vertsplit(_column(flows, f"The flows of {name!r}"))
+    if isinstance(outlets, tuple | list) and len(outlets) == len(given):
+        raise ModelError(
+            f"{name!r} needs {len(given) + 1} outlets, not {len(outlets)}. Specify every outlet but the last, "
+            "which takes the rest."
+        )
     names = unit._names(outlets, range(1, len(given) + 2))
     for each, flow in zip(names, [*given, None], strict=True):
         rest = inlet.F - sum(stream.F for stream in unit.outlets)
@@ -132,12 +137,17 @@ def valve(
     """
     unit = Unit(name, [inlet], kind="valve")
     unit._one_of(pressure=pressure, pressure_drop=pressure_drop)
-    if inlet.phase != "mixed" and phase in (None, inlet.phase):  # ideal enthalpies ignore the pressure
-        return unit._continuing(
-            inlet, outlet, phase, temperature=inlet.T, pressure=pressure, pressure_drop=pressure_drop
-        )
-    result = unit._continuing(inlet, outlet, phase, pressure=pressure, pressure_drop=pressure_drop)
-    unit.energy_balance()
+    is_isothermal = inlet.phase != "mixed" and phase in (
+        None,
+        inlet.phase,
+    )  # ideal enthalpies ignore pressure
+    temperature = inlet.T if is_isothermal else None
+    result = unit._continuing(
+        inlet, outlet, phase, temperature=temperature, pressure=pressure, pressure_drop=pressure_drop
+    )
+    if not is_isothermal:
+        unit.energy_balance()
+    unit._warn_if(result.P > (1 + 1e-6) * inlet.P, "raises the pressure, which a valve cannot.")
     return result
 
 
@@ -182,4 +192,8 @@ def compressor(
     unit.equation(rise, name="constant entropy")
     unit.equation(efficiency * work, least, name="efficiency")
     unit.energy_balance(work)
+    unit._warn_if(
+        result.P < (1 - 1e-6) * inlet.P,
+        "lowers the pressure. A compressor's equations do not hold for a turbine.",
+    )
     return result

@@ -6,7 +6,7 @@ from dataclasses import KW_ONLY, dataclass
 import casadi as ca
 import numpy as np
 
-from controlsim.flowsheet.components import STANDARD, Component
+from controlsim.flowsheet.components import STANDARD, Component, name_of
 from controlsim.flowsheet.piping import widened
 from controlsim.flowsheet.sheet import MOST_UNITS
 from controlsim.flowsheet.streams import Stream
@@ -40,6 +40,9 @@ class Reaction:
             raise ModelError("A stoichiometry needs components, such as {'A': -1, 'B': 1}.")
         if not callable(self.rate):
             raise ModelError("A rate must be a function of the stream, such as lambda s: k * s['A'].")
+        checks.arguments(self.rate, ("stream",), "A rate")
+        named = {name_of(component): value for component, value in self.stoichiometry.items()}
+        object.__setattr__(self, "stoichiometry", named)
 
     def _coefficients(self, components: Sequence[Component]) -> Array:
         names = [component.name for component in components]
@@ -121,6 +124,8 @@ def reactor(
     duty = 0.0 if duty is None else unit.specification("duty", duty, unit="kW")
     if pressure_drop is not None and not callable(pressure_drop):
         pressure_drop = unit.specification("pressure_drop", pressure_drop, unit="bar")
+    if callable(pressure_drop):
+        checks.arguments(pressure_drop, ("stream",), f"The pressure_drop of {name!r}")
 
     needed = 0.0
     for k in range(1, cells + 1):

@@ -10,6 +10,7 @@ from controlsim.flowsheet.sheet import by_component
 from controlsim.flowsheet.streams import Stream
 from controlsim.flowsheet.undoing import all_or_nothing
 from controlsim.flowsheet.unit import Outlet, Unit
+from controlsim.model import checks
 from controlsim.model.errors import ModelError
 from controlsim.model.model import _column
 from controlsim.model.types import Expression
@@ -44,6 +45,10 @@ def flash(
     """
     unit = Unit(name, [inlet], kind="flash")
     unit._one_of(False, temperature=temperature, duty=duty)
+    unit._block.remedy = (
+        "A flash needs both phases at its temperature and pressure. Where one may vanish, give the unit before "
+        "it phase='mixed', and use a separator."
+    )
     names = unit._names(outlets, ("vapour", "liquid"))
     pressure = inlet.P if pressure is None else _column(pressure, f"The pressure of {name!r}")
     rough = inlet.T if temperature is None else _column(temperature, f"The temperature of {name!r}")
@@ -73,6 +78,7 @@ def flash(
 def _k_values(function: Callable[[Stream], Expression], liquid: Stream, name: str) -> Expression:
     if not callable(function):
         raise ModelError(f"The k_values of {name!r} must be a function of the liquid stream.")
+    checks.arguments(function, ("liquid",), f"The k_values of {name!r}")
     return by_component(function(liquid), liquid.components, f"The k_values of {name!r}")
 
 
@@ -118,6 +124,8 @@ def separator(
     else:
         top = by_component(recoveries, inlet.components, f"The recoveries of {name!r}")
         top = unit._sheet._specified(top, *unit._facts("recoveries", "", (0, 1), ""), top.numel())
+        if (now := unit._sheet._value(top)).min() == 1 or now.max() == 0:
+            raise ModelError(f"The recoveries of {name!r} are all {now[0]:g}, which leaves one outlet empty.")
         parts, phases = [(1.0, top * inlet.x), (1.0, (1 - top) * inlet.x)], phases or [inlet.phase] * 2
         names = unit._names(outlets, ("top", "bottom"))
     for each, phase, (share, amounts) in zip(names, phases, parts, strict=True):

@@ -8,7 +8,7 @@ from typing import Any, NoReturn
 import casadi as ca
 import numpy as np
 
-from controlsim.flowsheet.components import Component
+from controlsim.flowsheet.components import Component, name_of
 from controlsim.flowsheet.layout import Layout, Line
 from controlsim.flowsheet.starting import Block, evaluate, starting_values
 from controlsim.flowsheet.streams import MASS_UNITS, MOLAR_UNITS, PHASES, Stream, stream_name, variable_name
@@ -81,7 +81,7 @@ class Flowsheet(Model):
             flow: In the flowsheet's `flow_unit`.
             temperature: In K.
             pressure: In bar.
-            composition: Mole fractions, as a list or by component name, or a `Component` for a pure stream.
+            composition: Mole fractions, as a list or by component, or a `Component` for a pure stream.
             phase: `"liquid"`, `"vapour"`, or `"mixed"` for whichever phases are at equilibrium.
         """
         name = self._new_stream(name, phase)
@@ -154,7 +154,10 @@ class Flowsheet(Model):
 
     def _new_stream(self, name: object, phase: str) -> str:
         if (name := stream_name(name)) in self._streams:
-            raise ModelError(f"There is already a stream named {name!r}.")
+            line = self._layout.streams.get(name)
+            is_open = line is not None and line.is_recycle and line.source is None
+            hint = " To close that recycle, give the stream itself as the outlet, not its name." * is_open
+            raise ModelError(f"There is already a stream named {name!r}.{hint}")
         checks.choice(phase, PHASES, f"The phase of stream {name!r}")
         return name
 
@@ -165,7 +168,7 @@ class Flowsheet(Model):
             return (given,), 1.0
         if given is None and len(self.components) == 1:
             return self.components, 1.0
-        if given is None or not self.components:
+        if given is None or isinstance(given, str) or not self.components:
             raise ModelError(f"{what} must be mole fractions of the flowsheet's components, or a Component.")
         x = by_component(given, self.components, what)
         if abs((total := self._value(x).sum()) - 1) > 1e-3:
@@ -282,6 +285,7 @@ def by_component(given: Any, components: Sequence[Component], what: str) -> Expr
     """A column with an entry for each component, from a list or from a mapping in which absent means zero."""
     names = [component.name for component in components]
     if isinstance(given, Mapping):
+        given = {name_of(component): value for component, value in given.items()}
         for name in given:
             checks.choice(name, names, f"{what}: a component")
         given = [given.get(name, 0.0) for name in names]

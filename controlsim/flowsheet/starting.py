@@ -28,6 +28,8 @@ class Block:
     residuals: list[Expression] = field(default_factory=list)
     holdups: dict[int, Expression] = field(default_factory=dict)  # of the residuals that are balances
     is_tear: bool = False  # a recycle's first guess, which the unit that makes it then replaces
+    remedy: str = "Check its specifications, and the guesses of any recycle."  # if it has no solution
+    faults: dict[str, Expression] = field(default_factory=dict)  # what no real unit does, and the test of it
 
 
 def evaluate(expression: Expression, symbols: Sequence[Expression], values: Sequence[float]) -> Array:
@@ -43,14 +45,27 @@ def starting_values(model: Model, blocks: Sequence[Block]) -> dict[str, Array]:
     places = {name: i for i, name in enumerate(catalogue.elements)}
     steps = [_Step(model, system, places, block) for block in blocks if block.guesses or block.residuals]
     with np.errstate(all="ignore"):
-        point = _converge(system, steps, point)
+        trouble = _converge(system, steps, point)
     point = point.clip(catalogue.lower, catalogue.upper)
+    if trouble:
+        warn(f"The starting values of {system.name!r} do not solve it: {trouble}")
+    elif system.ng == system.nz:
+        _warn_of_faults(system.name, blocks, places, point)
     return {name: point[catalogue.index(name)] for name in catalogue.names("algebraic")}
 
 
-def _converge(system: System, steps: list["_Step"], point: Array) -> Array:
+def _warn_of_faults(name: str, blocks: Sequence[Block], places: dict[str, int], point: Array) -> None:
+    for block in blocks:
+        for fault, test in block.faults.items():
+            symbols = ca.symvar(test)
+            if evaluate(test, symbols, [point[places[symbol.name()]] for symbol in symbols]).any():
+                warn(f"At the nominal values of {name!r}, {block.title} {fault}")
+
+
+def _converge(system: System, steps: list["_Step"], point: Array) -> str:
+    """Write the solution into `point`, or else the nearest thing to it and say what is wrong."""
     if not system.nz:
-        return point
+        return ""
     catalogue, z = system.catalogue, system.z
     whole = None
     if system.ng == system.nz:
@@ -66,23 +81,20 @@ def _converge(system: System, steps: list["_Step"], point: Array) -> Array:
             root = whole.solve(point[z], given, catalogue.lower[z], catalogue.upper[z])
             if root.converged:
                 point[z] = root.values
-                return point
+                return ""
             if count >= 8 and not failed and not is_settled:
                 point[z] = root.values  # in a slow recycle, even a stalled Newton gains on the passes
         if is_settled or (failed and count >= 8):
             break
-    start = f"The starting values of {system.name!r} do not solve it"
     if failed:
-        warn(
-            f"{start}: {failed[0].explain(point)}. Check its specifications, and the guesses of any recycle."
-        )
-    elif whole:
-        warn(
-            f"{start}: each unit can be solved, but not all together, and {system.rows[system.nx + root.worst]} "
+        return failed[0].explain(point)
+    if whole:
+        return (
+            f"each unit can be solved, but not all together, and {system.rows[system.nx + root.worst]} "
             "is furthest from holding. Does every component have a way out of each loop, and does a unit in "
             "each loop set the pressure?"
         )
-    return point
+    return ""
 
 
 class _Step:
@@ -135,7 +147,8 @@ class _Step:
         values = point[self._own]
         pressed = self._own[np.minimum(values - self._lower, self._upper - values) < 1e-5 * self._scale]
         names = checks.listing(self._catalogue.elements[i] for i in pressed)
-        return f"{self._block.title} has no solution" + (f" with {names} within bounds" if names else "")
+        where = f" with {names} within bounds" if names else ""
+        return f"{self._block.title} has no solution{where}. {self._block.remedy}"
 
     def _guess(self, point: Array) -> None:
         for own, function, index in self._guesses:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import casadi as ca
 
-from controlsim.flowsheet.components import Component, R
+from controlsim.flowsheet.components import Component, R, name_of
 from controlsim.model import checks
 from controlsim.model.errors import ModelError
 from controlsim.model.functions import maximum
@@ -50,9 +50,9 @@ class Stream:
     # The vapour fraction, continued below 0 for a subcooled liquid and above 1 for a superheated vapour.
     _quality: Expression = field(default=None, repr=False)
 
-    def __getitem__(self, component: str) -> Expression:
-        names = [each.name for each in self.components]
-        return self.x[names.index(checks.choice(component, names, f"A component of stream {self.name!r}"))]
+    def __getitem__(self, component: str | Component) -> Expression:
+        names, what = [each.name for each in self.components], f"A component of stream {self.name!r}"
+        return self.x[names.index(checks.choice(name_of(component), names, what))]
 
     @cached_property
     def molar_mass(self) -> Expression:

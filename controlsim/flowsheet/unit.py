@@ -32,6 +32,8 @@ class Unit:
     def __init__(self, name: str, inlets: Sequence[Stream], *, kind: str = "") -> None:
         if not isinstance(name, str) or not name.strip():
             raise ModelError(f"A unit takes its name first, in quotes, not {name!r}.")
+        if isinstance(inlets, Stream):
+            raise ModelError(f"The inlets of {name!r} must be a list of streams, even if there is only one.")
         if not isinstance(inlets, Sequence) or not inlets or not all(isinstance(s, Stream) for s in inlets):
             raise ModelError(f"The inlets of {name!r} must be streams, not {inlets!r}.")
         self.name = self._title = name
@@ -209,6 +211,7 @@ class Unit:
             guess=guess,
         )
         if pressure is None:
+            checks.arguments(pressure_drop, ("stream",), f"The pressure_drop of {self.name!r}")
             self.equation(inlet.P - outlet.P, pressure_drop(outlet), name=f"pressure drop of {outlet.name}")
         return outlet
 
@@ -223,6 +226,10 @@ class Unit:
         """Keep a stream inside the unit out of the table and the diagram."""
         self._node.outlets.remove(stream.name)
         del self._sheet._layout.streams[stream.name]
+
+    def _warn_if(self, test: Expression, fault: str) -> None:
+        """Have `build` warn of what the equations allow, but no real unit does."""
+        self._block.faults[fault] = ca.SX(test)
 
     def _one_of(self, required: bool = True, /, **specifications: Any) -> None:
         count = sum(value is not None for value in specifications.values())

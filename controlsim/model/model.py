@@ -41,6 +41,8 @@ class Model:
     """
 
     def __init__(self, name: str = "model", *, time_unit: str = "s") -> None:
+        if isinstance(name, list | tuple | dict):
+            raise ModelError(f"The first argument of {type(self).__name__} is its name, in quotes.")
         self.name = str(name)
         self.time_unit = str(time_unit)
         self.time: Expression = ca.SX.sym("time")

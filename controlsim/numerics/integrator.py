@@ -20,6 +20,7 @@ from controlsim.numerics.newton import Newton
 
 SIGNAL_DEGREE = 5  # of the polynomial that a given variable may follow over one call
 _BLOWN_UP = 1e15  # times a variable's scale
+_ROUGH = 1e-4  # of its scale: the error of an algebraic variable on the way, if only the states are tested
 _MOST_KEPT = 12  # solvers of one model
 _GUESS_FACTORS = (0.1, 10.0, 0.01, 100.0, 1e-4, 1e4)
 
@@ -167,7 +168,23 @@ class Integrator:
             if self._attempt(solver, t, duration, point, polynomials, end):
                 return True
         inside = self._off_bounds(t, point)
-        return inside is not None and self._attempt(solver, t, duration, inside, polynomials, end)
+        if inside is not None and self._attempt(solver, t, duration, inside, polynomials, end):
+            return True
+        return bool(self._system.nz) and self._by_states_alone(t, duration, point, polynomials, end)
+
+    def _by_states_alone(
+        self, t: float, duration: float, point: Array, polynomials: Array | None, end: Array
+    ) -> bool:
+        """An algebraic variable that leaves zero for a million times its scale cannot pass the error test."""
+        build = partial(self._sundials, "csparse", states_alone=True)
+        solver = _workshop.get(self._system, ("states alone", self._key), build)
+        if not self._attempt(solver, t, duration, point, polynomials, end):
+            return False
+        try:
+            self.complete(t + duration, end)
+        except SolveError:
+            return False
+        return True
 
     def _off_bounds(self, t: float, point: Array) -> Array | None:
         """The point with any state on a bound moved in by the tolerance: a root has no slope in an empty tank."""
@@ -247,7 +264,7 @@ class Integrator:
         t, x, z, v = self._system.symbols()
         return Newton(z, ca.vertcat(t, x, v), self._system.dae(t, x, z, v)[1], self._z_scale)
 
-    def _sundials(self, method: str) -> Buffered:
+    def _sundials(self, method: str, states_alone: bool = False) -> Buffered:
         """One integrator for every call: time runs from 0 to 1, and the variables are scaled."""
         system = self._system
         fraction, x, z, v = system.symbols()
@@ -277,6 +294,9 @@ class Integrator:
         }
         if system.nz:
             problem |= {"z": z, "alg": residuals / system.equation_scale}
+        if states_alone:
+            allowed = np.r_[np.full(system.nx + 1, 0.1 * tolerance), np.full(system.nz, _ROUGH)]
+            options |= {"suppress_algebraic": True, "abstolv": allowed.tolist()}
         if ca.depends_on(ca.vertcat(rates, residuals), start):
             options["max_step_size"] = 1 / 64  # or a plant at rest would step over a pulse in its equations
         return Buffered(ca.integrator("plant", "idas" if system.nz else "cvodes", problem, 0.0, 1.0, options))

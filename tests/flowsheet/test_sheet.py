@@ -72,7 +72,10 @@ def test_the_table_survives_pickling_and_other_values():
     assert table.loc[table["to"] == "", "flow (kmol/s)"].sum() == pytest.approx(2)
 
 
-@pytest.mark.parametrize("make", [lambda: loop(0.5), cs.plants.flash_process, cs.plants.recycle_process])
+@pytest.mark.parametrize(
+    "make",
+    [lambda: loop(0.5), cs.plants.flash_process, cs.plants.recycle_process, cs.plants.naphtha_reformer],
+)
 def test_a_diagram_names_every_unit_and_no_words_overlap(make):
     model = make()
     point = cs.steady_state(model)
@@ -83,6 +86,17 @@ def test_a_diagram_names_every_unit_and_no_words_overlap(make):
     boxes = [text.get_window_extent() for text in texts]
     assert all(box.count_overlaps(boxes) == 1 for box in boxes)
     assert all(figure.bbox.contains(*corner) for box in boxes for corner in box.corners())
+
+
+def test_a_long_diagram_is_cut_into_strips_whose_joints_come_in_pairs():
+    sheet = fs.Flowsheet("train", [A])
+    stream = sheet.feed("feed", flow=1, temperature=300)
+    for i in range(60):
+        stream = fs.heater(f"heater{i}", stream, duty=1)
+    figure = fs.draw(sheet.build())
+    joints = [text.get_text() for text in figure.axes[0].texts if text.get_text().isdecimal()]
+    assert figure.get_figwidth() < 15
+    assert joints and all(joints.count(number) == 2 for number in joints)
 
 
 def test_names_are_drawn_as_text():
@@ -128,7 +142,7 @@ def other_feed(sheet, **given):
         (lambda s, f: fs.splitter("S", f, fractions=[0.7, 0.6]), "more than 1"),
         (lambda s, f: fs.compressor("K", f, pressure=20), "takes a vapour"),
         (lambda s, f: fs.separator("S", f), "phase='mixed'"),
-        (lambda s, f: fs.mixer("M", f), "must be streams"),
+        (lambda s, f: fs.mixer("M", f), "must be a list of streams"),
         (lambda s, f: fs.mixer("M", [f, other_feed(s, composition=A)]), "list it among"),
         (lambda s, f: other_feed(s, composition=(30, 30, 40)), "sum to 1, not to 100"),
         (lambda s, f: other_feed(s, composition={"propan": 1}), "Did you mean 'propane'"),
