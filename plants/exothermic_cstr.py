@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import controlsim as cs
+from controlsim.plants._choices import require_choice
 
 
 @dataclass(frozen=True)
@@ -31,10 +32,7 @@ def exothermic_cstr(*, operating_point: str = "saddle") -> cs.Model:
     Args:
         operating_point: `"cold"` (stable), `"saddle"` (unstable) or `"hot"` (an unstable focus).
     """
-    if operating_point not in OPERATING_POINTS:
-        raise cs.ModelError(
-            f"operating_point must be one of {list(OPERATING_POINTS)}, not {operating_point!r}."
-        )
+    require_choice("operating_point", operating_point, OPERATING_POINTS)
     guess, p = OPERATING_POINTS[operating_point], Reactor()
     m = cs.Model("exothermic CSTR", time_unit="min")
     reactant = m.state("cA", guess[0], unit="mol/L", bounds=(0, None), label="reactant A")

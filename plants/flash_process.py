@@ -70,7 +70,7 @@ class Parameters:
     heat_price: float = 0.001  # $/kJ
 
 
-def flash_process(parameters: Parameters = Parameters()) -> cs.Model:
+def flash_process(*, parameters: Parameters = Parameters()) -> cs.Model:
     """Propane, butane and pentane through an exchanger, a heater and a flash drum.
 
     The inputs are `F1`, `T3` and `P4`, the disturbance is `T1`, and the parameters are `x1` and `U`. `Q` is the

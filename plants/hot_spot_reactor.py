@@ -9,7 +9,7 @@ import controlsim as cs
 
 
 @dataclass(frozen=True)
-class Reactor:
+class Parameters:
     """The dimensionless groups and the starting design. All are recalled from Cuthrell and Biegler (1987)."""
 
     damkohler: float = 0.3  # the rate at the inlet temperature
@@ -21,29 +21,27 @@ class Reactor:
     hottest_inlet: float = 500.0  # K; inferred from the published optima
 
 
-def reaction_rate(reactor: Reactor, conversion: cs.Expression, temperature: cs.Expression) -> cs.Expression:
+def reaction_rate(p: Parameters, conversion: cs.Expression, temperature: cs.Expression) -> cs.Expression:
     """First order, with the temperature as a multiple of the inlet's."""
-    return reactor.damkohler * (1 - conversion) * cs.exp(reactor.activation * (1 - 1 / temperature))
+    return p.damkohler * (1 - conversion) * cs.exp(p.activation * (1 - 1 / temperature))
 
 
-def hot_spot_reactor(reactor: Reactor | None = None) -> cs.Model:
+def hot_spot_reactor(*, parameters: Parameters = Parameters()) -> cs.Model:
     """The reactor. Its design is the parameters `inlet_temperature` and `steam_temperature`, and its length.
 
     The output `cost` is the length less the credit for the steam that is raised.
     """
-    reactor = reactor or Reactor()
+    p = parameters
     m = cs.Model("hot-spot reactor", time_unit="")
     conversion = m.state("conversion", 0.0)
     temperature = m.state("temperature", 1.0, bounds=(0.5, 2.0), label="temperature over the inlet's")
     credit = m.state("credit", 0.0, unit="K", scale=100.0, label="steam credit")
-    inlet = m.parameter(
-        "inlet_temperature", reactor.inlet_temperature, unit="K", bounds=(400, reactor.hottest_inlet)
-    )
-    steam = m.parameter("steam_temperature", reactor.steam_temperature, unit="K", bounds=(400, 550))
+    inlet = m.parameter("inlet_temperature", p.inlet_temperature, unit="K", bounds=(400, p.hottest_inlet))
+    steam = m.parameter("steam_temperature", p.steam_temperature, unit="K", bounds=(400, 550))
 
-    rate = reaction_rate(reactor, conversion, temperature)
+    rate = reaction_rate(p, conversion, temperature)
     m.derivative(conversion, rate)
-    m.derivative(temperature, reactor.adiabatic_rise * rate - reactor.cooling * (temperature - steam / inlet))
+    m.derivative(temperature, p.adiabatic_rise * rate - p.cooling * (temperature - steam / inlet))
     m.derivative(credit, inlet * temperature - steam)
     m.output("cost", m.time - credit, scale=100.0, label="length less steam credit")
     return m

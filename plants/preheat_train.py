@@ -81,7 +81,7 @@ class _Pass:
     hot_inlets: list[fs.Stream] = field(default_factory=list)
 
 
-def preheat_train(parameters: Parameters = Parameters()) -> cs.Model:
+def preheat_train(*, parameters: Parameters = Parameters()) -> cs.Model:
     """Twenty exchangers in seven passes, which warm crude oil with the products of its own column.
 
     The inputs are the pass flows `A.F` to `G.F`, but for `F.F`. The disturbances are the flow and the temperature

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import controlsim as cs
+from controlsim.plants._choices import require_choice
 
 GRAVITY = 981.0  # cm/s2
 AREAS = (28.0, 32.0, 28.0, 32.0)  # cm2, of the tanks
@@ -34,10 +35,7 @@ def quadruple_tank(*, operating_point: str = "minimum-phase") -> cs.Model:
     Args:
         operating_point: `"minimum-phase"` or `"non-minimum-phase"`.
     """
-    if operating_point not in OPERATING_POINTS:
-        raise cs.ModelError(
-            f"operating_point must be one of {list(OPERATING_POINTS)}, not {operating_point!r}."
-        )
+    require_choice("operating_point", operating_point, OPERATING_POINTS)
     point = OPERATING_POINTS[operating_point]
     m = cs.Model("quadruple tank", time_unit="s")
     levels = [m.state(f"h{i}", 10.0, unit="cm", bounds=(0, 20), label=f"level {i}") for i in (1, 2, 3, 4)]

@@ -81,7 +81,7 @@ def _synthesis(p: Parameters) -> fs.Reaction:
     return fs.Reaction({"carbon monoxide": -1, "hydrogen": -2, "methanol": 1}, rate)
 
 
-def recycle_process(parameters: Parameters = Parameters()) -> cs.Model:
+def recycle_process(*, parameters: Parameters = Parameters()) -> cs.Model:
     """Synthesis gas is compressed, heated, reacted and cooled. The methanol condenses, and the gas goes round again.
 
     The inputs are `pressure`, `reactor_temperature`, `drum_temperature` and `purge_fraction`. `profit` counts the

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import controlsim as cs
+from controlsim.plants._choices import require_choice
 
 
 @dataclass(frozen=True)
@@ -55,10 +56,7 @@ def van_de_vusse(*, operating_point: str = "best-yield") -> cs.Model:
     Args:
         operating_point: `"best-yield"`, near the top of the curve of `cB` against `F`, or `"hot-feed"`.
     """
-    if operating_point not in OPERATING_POINTS:
-        raise cs.ModelError(
-            f"operating_point must be one of {list(OPERATING_POINTS)}, not {operating_point!r}."
-        )
+    require_choice("operating_point", operating_point, OPERATING_POINTS)
     point, p = OPERATING_POINTS[operating_point], Reactor()
     m = cs.Model("van de Vusse reactor", time_unit="h")
     a = m.state("cA", 2.0, unit="mol/L", bounds=(0, None), label="reactant A")

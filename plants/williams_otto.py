@@ -4,6 +4,7 @@ from collections.abc import Collection
 from dataclasses import dataclass
 
 import controlsim as cs
+from controlsim.plants._choices import require_choice
 
 
 @dataclass(frozen=True)
@@ -50,9 +51,9 @@ def williams_otto(
         sensors: `"rough"` are those of Yip and Marlin (2003). `"fine"` read the fractions closely, the flows
             exactly, and the profit too, as modifier adaptation needs.
     """
-    _require_choice("reactions", reactions, MECHANISMS)
-    _require_choice("prices", prices, PRICES)
-    _require_choice("sensors", sensors, ("rough", "fine"))
+    require_choice("reactions", reactions, MECHANISMS)
+    require_choice("prices", prices, PRICES)
+    require_choice("sensors", sensors, ("rough", "fine"))
     mechanism = MECHANISMS[reactions]
     m = cs.Model("Williams-Otto reactor" + (", two reactions" if reactions == 2 else ""), time_unit="s")
     feed_b = m.input("FB", 5.5, unit="kg/s", bounds=(4, 7), label="feed of B")
@@ -114,8 +115,3 @@ def _sigmas(sensors: str, species: Collection[str]) -> dict[str, float]:
         "W": 42.0,
         "T": 1.83,
     }
-
-
-def _require_choice(name: str, value: object, choices: Collection[object]) -> None:
-    if value not in list(choices):
-        raise cs.ModelError(f"{name} must be one of {list(choices)}, not {value!r}.")

@@ -16,10 +16,10 @@ from controlsim.plants.batch_still import binary_recipe
 POLICIES = ("constant reflux", "constant composition", "free reflux")
 
 
-def run(*, time: float = 6.5, amount: float = 360.0, intervals: int = 6) -> cs.Report:
+def run(*, duration: float = 6.5, amount: float = 360.0, intervals: int = 6) -> cs.Report:
     still = cs.plants.batch_still()
     objectives: dict[str, dict[str, Any]] = {
-        f"Most product in {time:g} h (mol)": {"maximize": "product", "duration": time},
+        f"Most product in {duration:g} h (mol)": {"maximize": "product", "duration": duration},
         f"Least time for {amount:g} mol (h)": {"minimize": "time", "final": {"product": (amount, None)}},
         "Best capacity factor (mol/h)": {"maximize": "capacity"},
     }

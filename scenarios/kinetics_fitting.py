@@ -19,7 +19,7 @@ REFERENCE = 340.0  # K; a reference amid the data keeps k and E from being stron
 TRUTH = {"k1": 0.12, "E1": 60.0, "k2": 0.03, "E2": 85.0}
 
 
-def batch(noise: float) -> cs.Model:
+def batch(sigma: float) -> cs.Model:
     m = cs.Model("batch", time_unit="min")
     a = m.state("A", 1.0, unit="mol/L", label="reactant A")
     b = m.state("B", 0.0, unit="mol/L", label="product B")
@@ -33,8 +33,8 @@ def batch(noise: float) -> cs.Model:
     made, lost = constant(1) * a, constant(2) * b
     m.derivative(a, -made)
     m.derivative(b, made - lost)
-    m.sensor("A", noise)
-    m.sensor("B", noise)
+    m.sensor("A", sigma)
+    m.sensor("B", sigma)
     return m
 
 
@@ -45,8 +45,8 @@ def experiment(model: cs.Model, temperature: float, seed: int) -> pd.DataFrame:
     return table.mask(np.random.default_rng(seed).random(table.shape) < 0.1).assign(T=temperature)
 
 
-def run(*, noise: float = 0.015, spread: float = 15.0, seed: int = 0) -> cs.Report:
-    model = batch(noise)
+def run(*, sigma: float = 0.015, spread: float = 15.0, seed: int = 0) -> cs.Report:
+    model = batch(sigma)
     temperatures = (REFERENCE - spread, REFERENCE, REFERENCE + spread)
     tables = {
         f"{kelvin:g} K": experiment(model, kelvin, 3 * seed + i) for i, kelvin in enumerate(temperatures)

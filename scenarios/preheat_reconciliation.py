@@ -29,30 +29,30 @@ def plant_data(model: cs.Model, hours: int, exchanger: str, fouling: float, seed
 def run(
     *,
     hours: int = 300,
-    meter: str = "heavy.F",
+    faulty_meter: str = "heavy.F",
     bias: float = 3.1,
     exchanger: str = "F3",
     fouling: float = 0.2,
     objective: str = "combined",
     seed: int = 0,
 ) -> cs.Report:
-    """`bias` is added to every reading of `meter`. `objective` is as for `cs.reconcile`; Lid's is "combined"."""
+    """`faulty_meter` reads `bias` too high. `objective` is as for `cs.reconcile`; Lid's is "combined"."""
     model = cs.plants.preheat_train()
-    if meter not in model.sensors:
-        raise cs.ModelError(f"{meter!r} has no sensor. Choose from {', '.join(model.sensors)}.")
+    if faulty_meter not in model.sensors:
+        raise cs.ModelError(f"{faulty_meter!r} has no sensor. Choose from {', '.join(model.sensors)}.")
     readings = plant_data(model, hours, exchanger, fouling, seed)
-    readings[meter] += bias
+    readings[faulty_meter] += bias
     table = cs.reconcile_table(model, readings, estimate=UA, objective=objective)
     drift = table.drift.loc[f"{exchanger}.ua"]
 
     report = cs.Report()
-    report.add_figure("Trends", table.plot([meter, f"{exchanger}.ua", "preheat"]))
-    report.add_table("Lasting biases", table.biases, caption=f"The true bias is {bias:g} on {meter}.")
+    report.add_figure("Trends", table.plot([faulty_meter, f"{exchanger}.ua", "preheat"]))
+    report.add_table("Lasting biases", table.biases, caption=f"The true bias is {bias:g} on {faulty_meter}.")
     report.add_table("Drift of each UA", table.drift, caption=f"Only {exchanger} fouls, by {fouling:.0%}.")
     report.add_results(
         {
             "biased instruments": ", ".join(table.biases.index),
-            "estimated bias": table.biases["bias"].get(meter),
+            "estimated bias": table.biases["bias"].get(faulty_meter),
             "fouling exchangers": ", ".join(table.drift.index[table.drift.drifting].str.removesuffix(".ua")),
             "estimated loss of UA": -drift["change"] / drift["start"],
             "hours failing the global test": int((~table.tests["passed"]).sum()),

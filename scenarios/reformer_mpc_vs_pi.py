@@ -36,7 +36,7 @@ def run(
     cells: int = 10,
     retune: bool = False,
 ) -> cs.Report:
-    model = cs.plants.steam_reformer(cells)
+    model = cs.plants.steam_reformer(cells=cells)
     mpc = test.mpc(
         model,
         prediction_horizon=prediction_horizon,

@@ -48,7 +48,7 @@ def run(
 ) -> cs.Report:
     if hours < 2:
         raise cs.ModelError(f"hours must be at least 2, for the RTO to see both prices, not {hours:g}.")
-    plant, duration = cs.plants.steam_reformer(cells), hours * HOUR
+    plant, duration = cs.plants.steam_reformer(cells=cells), hours * HOUR
     change = (hours // 2 - 0.5) * HOUR  # between two cycles
     prices = {"steam_price": cs.steps({0: steam_price, change: new_steam_price})}
     values = prices | {"catalyst_activity": cs.ramps({0: 1.0, duration: final_activity})}

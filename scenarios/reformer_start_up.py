@@ -17,7 +17,7 @@ HOUR = 3600.0
 
 
 def run(*, heating_rate: float = 100.0, skin_temperature: float = 1156.0, cells: int = 10) -> cs.Report:
-    model = cs.plants.steam_reformer(cells)
+    model = cs.plants.steam_reformer(cells=cells)
     full = cs.steady_state(model)
     idle = {"feed": 0.25 * full["feed"], "steam": 0.3 * full["steam"], "outlet_temperature": 950.0}
     standby = cs.steady_state(model, values=idle, free=["fuel"])

@@ -24,7 +24,7 @@ START = 120.0  # s, the time of the step
 def run(*, step: float = 0.1, duration: float = 1800.0, dt: float = 5.0, cells: int = 10) -> cs.Report:
     if not 0 < step < 1 or duration <= START:
         raise cs.ModelError(f"step is a share between 0 and 1, and duration must be above {START:g} s.")
-    model = cs.plants.steam_reformer(cells)
+    model = cs.plants.steam_reformer(cells=cells)
     rest = cs.steady_state(model)
     runs, rows = {}, {}
     for name in STEPPED:

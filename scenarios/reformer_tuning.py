@@ -25,7 +25,7 @@ SHOWN = {
 
 
 def run(*, step: float = 5.0, duration: float = 1200.0, cells: int = 10) -> cs.Report:
-    model = cs.plants.steam_reformer(cells)
+    model = cs.plants.steam_reformer(cells=cells)
     rest = cs.steady_state(model)
     setpoints = {"outlet_temperature": rest["outlet_temperature"] + cs.steps({0: 0.0, 120: step})}
     figure, grid = plt.subplots(len(SHOWN), len(STUDIES), sharex=True, sharey="row", figsize=(12, 7.5))

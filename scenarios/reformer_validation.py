@@ -30,7 +30,9 @@ the thermodynamics and the heat input, and hardly the kinetics. No measured tran
 
 def run(*, cells: int = 10, wall_layers: int = 3, kinetics: str = "xu-froment") -> cs.Report:
     points = {
-        name: cs.steady_state(steam_reformer(cells, wall_layers=wall_layers, kinetics=kinetics, plant=name))
+        name: cs.steady_state(
+            steam_reformer(cells=cells, wall_layers=wall_layers, kinetics=kinetics, plant=name)
+        )
         for name in PLANTS
     }
     report = cs.Report()

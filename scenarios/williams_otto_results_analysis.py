@@ -42,8 +42,8 @@ def threshold_figure(table: pd.DataFrame, fixed_loss: float) -> Figure:
     return figure
 
 
-def run(*, thresholds: str = "0 0.5 0.7", seeds: int = 20, cycles: int = 100) -> cs.Report:
-    if seeds < 1 or cycles < 2 or not thresholds.strip():
+def run(*, thresholds: tuple[float, ...] = (0.0, 0.5, 0.7), seeds: int = 20, cycles: int = 100) -> cs.Report:
+    if seeds < 1 or cycles < 2 or not thresholds:
         raise cs.ModelError("The study needs at least one threshold, one seed and two cycles.")
     plant, step = cs.plants.williams_otto(dynamic=False), cycles // 2
     factor = cs.steady_state(plant)["A1"]
@@ -55,7 +55,7 @@ def run(*, thresholds: str = "0 0.5 0.7", seeds: int = 20, cycles: int = 100) ->
     ceiling = np.where(fixed.time < step, optima[0].objective, optima[1].objective)
 
     rows, first_runs = [], dict[float, cs.Run]()
-    for threshold in map(float, thresholds.replace(",", " ").split()):
+    for threshold in thresholds:
         rto = cs.RTO(plant, period=1, maximize="profit", limits=LIMITS, estimate=FACTORS, threshold=threshold)
         for seed in range(seeds):
             run = cs.simulate(

@@ -3,6 +3,7 @@
 from typing import Any
 
 import controlsim as cs
+from controlsim.plants._choices import require_choice
 
 POLICIES = ("constant reflux", "constant composition", "free reflux")
 
@@ -29,8 +30,7 @@ def binary_recipe(
         names: The mixture's two components.
         longest: The most time that the product cut, or the slop cut, may take.
     """
-    if policy not in POLICIES:
-        raise cs.ModelError(f"policy must be one of {list(POLICIES)}, not {policy!r}.")
+    require_choice("policy", policy, POLICIES)
     (light, heavy), is_constant = names, policy == "constant reflux"
     top, intervals = f"{light}_at_top", 1 if is_constant else intervals
     start_up = cs.Phase(

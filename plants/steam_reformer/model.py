@@ -1,12 +1,12 @@
 """The reformer's variables and balances. One tube stands for all, and flows and heats are those of all tubes."""
 
 import numbers
-from collections.abc import Collection
 
 import casadi as ca
 import numpy as np
 
 import controlsim as cs
+from controlsim.plants._choices import require_choice
 from controlsim.plants.steam_reformer import transfer
 from controlsim.plants.steam_reformer.kinetics import KINETICS, Fractions, Kinetics
 from controlsim.plants.steam_reformer.measured import HOUR, PLANTS, MeasuredPlant
@@ -54,8 +54,8 @@ def steam_reformer(
     """
     _require_count("cells", cells, 1, MOST_CELLS)
     _require_count("wall_layers", wall_layers, 2, MOST_LAYERS)
-    _require_choice("kinetics", kinetics, KINETICS)
-    _require_choice("plant", plant, PLANTS)
+    require_choice("kinetics", kinetics, KINETICS)
+    require_choice("plant", plant, PLANTS)
     p, case = parameters or Parameters(), PLANTS[plant]
     if not isinstance(p, Parameters):
         raise cs.ModelError(f"parameters must be the steam reformer's Parameters(...), not {p!r}.")
@@ -225,8 +225,3 @@ def _mixture(y: Fractions) -> Mixture:
 def _require_count(name: str, value: object, least: int, most: int) -> None:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or not least <= int(value) <= most:
         raise cs.ModelError(f"{name} must be a whole number from {least} to {most}, not {value!r}.")
-
-
-def _require_choice(name: str, value: object, choices: Collection[str]) -> None:
-    if not isinstance(value, str) or value not in choices:
-        raise cs.ModelError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")

@@ -31,7 +31,7 @@ def readings(point: Mapping[str, Any]) -> dict[str, float]:
     }
 
 
-def fit_firebox(cells: int = 10, *, kinetics: str = "xu-froment") -> Parameters:
+def fit_firebox(*, cells: int = 10, kinetics: str = "xu-froment") -> Parameters:
     """The three firebox parameters that best match plant A's readings, each weighted by its uncertainty."""
     from scipy.optimize import least_squares
 
@@ -40,7 +40,9 @@ def fit_firebox(cells: int = 10, *, kinetics: str = "xu-froment") -> Parameters:
         return replace(Parameters(), **changes)
 
     def misses(values: NDArray[np.float64]) -> list[float]:
-        found = readings(cs.steady_state(steam_reformer(cells, kinetics=kinetics, parameters=trial(values))))
+        found = readings(
+            cs.steady_state(steam_reformer(cells=cells, kinetics=kinetics, parameters=trial(values)))
+        )
         return [(found[name] - PLANTS["A"].readings[name]) / sigma for name, sigma in UNCERTAINTIES.items()]
 
     fit = least_squares(

@@ -11,7 +11,7 @@ from controlsim.scenarios import (
 
 
 def test_results_analysis_removes_most_moves_and_follows_the_step():
-    results = williams_otto_results_analysis.run(thresholds="0 0.5", seeds=2, cycles=60).results
+    results = williams_otto_results_analysis.run(thresholds=(0.0, 0.5), seeds=2, cycles=60).results
     assert results["moves at 0"] == 60
     assert results["moves at 0.5"] < 24
     assert results["T after the step at 0.5"] == pytest.approx(results["best T after the step"], abs=1.2)

@@ -164,7 +164,7 @@ def test_the_wall_is_a_hollow_cylinder_in_any_number_of_layers(layers, rest):
 
 
 def test_it_converges_at_first_order_in_the_cells():
-    points = [cs.steady_state(steam_reformer(cells)) for cells in (20, 40, 80)]
+    points = [cs.steady_state(steam_reformer(cells=cells)) for cells in (20, 40, 80)]
     for name in ("outlet_temperature", "hydrogen", "outlet_pressure", "flue_temperature"):
         coarse, middle, fine = (point[name] for point in points)
         assert (coarse - middle) / (middle - fine) == pytest.approx(2, abs=0.3), name
@@ -173,7 +173,7 @@ def test_it_converges_at_first_order_in_the_cells():
 @pytest.mark.parametrize("kinetics", KINETICS)
 @pytest.mark.parametrize("cells", [1, 3, 10, 50])
 def test_it_solves_from_a_tube_full_of_unreacted_feed(cells, kinetics):
-    m, total = steam_reformer(cells, kinetics=kinetics), sum(A.inflows.values())
+    m, total = steam_reformer(cells=cells, kinetics=kinetics), sum(A.inflows.values())
     cold = {
         name: A.inlet_temperature for name, v in m.variables.items() if v.kind == "state" and v.unit == "K"
     }
@@ -232,7 +232,7 @@ def test_parameters_act_as_physics_says(model, rest, name, value, rises, falls):
 
 def test_the_jacobian_takes_no_more_sweeps_with_more_cells():
     def sweeps(cells):
-        pattern: ca.Sparsity = system_of(steam_reformer(cells)).jacobian.sparsity_out(0)
+        pattern: ca.Sparsity = system_of(steam_reformer(cells=cells)).jacobian.sparsity_out(0)
         return pattern.uni_coloring().size2()
 
     assert sweeps(60) <= sweeps(10) + 2
@@ -266,7 +266,7 @@ def test_impossible_equipment_is_named(change):
 
 @pytest.mark.parametrize("cells", [3, 120])
 def test_any_number_of_cells_starts_at_rest_and_solves_at_other_loads(cells):
-    m = steam_reformer(cells)
+    m = steam_reformer(cells=cells)
     assert m.variables["skin"].nominal == pytest.approx(cs.steady_state(m)["skin"], rel=1e-10)
     for load in (0.5, 1.1):
         assert abs(net_power(cs.steady_state(m, values=at_load(load)))) < 1e-3
