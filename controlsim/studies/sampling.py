@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from controlsim.model import checks
-from controlsim.model.errors import DataError, ModelError
+from controlsim.model.errors import DataError, ModelError, warn
 from controlsim.studies.settings import Settings
 
 MOST_CASES = 100_000
@@ -24,9 +24,9 @@ def read_values(settings: Settings, key: str, text: str) -> Any:
     kinds = settings.kinds(key)
     if float in kinds or int in kinds:
         if call := _CALL.fullmatch(text):
-            return _distribution(key, call[1], call[2].split(","), settings.is_whole(key))
+            return _distribution(settings, key, call[1], call[2].split(","))
         if len(parts := text.split(":")) == 2:
-            return _distribution(key, "uniform", parts, settings.is_whole(key))
+            return _distribution(settings, key, "uniform", parts)
         if len(parts) == 3:
             low, high, count = _numbers(key, parts)
             spaced = np.linspace(low, high, checks.count(count, f"The count of {key!r}", 2, MOST_CASES))
@@ -81,8 +81,19 @@ def _draw(settings: Settings, key: str, distribution: Any, count: int, seed: int
     # A stream for each name, so that varying one more setting does not change the others' samples.
     generator = np.random.default_rng([seed, zlib.crc32(key.encode())])
     values = checks.vector(distribution.ppf(generator.random(count)), count, f"A sample of {key!r}")
+    if (values % 1).any():
+        _warn_if_taken_as_whole(settings, key)
     whole = settings.is_whole(key) or hasattr(distribution, "pmf")
     return [round(value) if whole else value for value in values.tolist()]
+
+
+def _warn_if_taken_as_whole(settings: Settings, key: str) -> None:
+    if settings.is_whole(key) and settings.is_inferred(key):
+        default = settings.defaults[key]
+        warn(
+            f"The samples of {key!r} are whole numbers, because its default is written as {default}. "
+            f"Write {default}.0 for fractions, or annotate it as int."
+        )
 
 
 def _numbers(key: str, texts: list[str]) -> list[float]:
@@ -94,7 +105,7 @@ def _numbers(key: str, texts: list[str]) -> list[float]:
         ) from None
 
 
-def _distribution(key: str, name: str, texts: list[str], whole: bool) -> Any:
+def _distribution(settings: Settings, key: str, name: str, texts: list[str]) -> Any:
     from scipy import stats
 
     checks.choice(name, _DISTRIBUTIONS, "A distribution")
@@ -104,7 +115,8 @@ def _distribution(key: str, name: str, texts: list[str], whole: bool) -> Any:
     if name == "normal":
         return stats.norm(first, checks.positive(second, f"The sigma of {key!r}"))
     checks.positive(second - first, f"The high end of {key!r} less its low end")
-    if name == "uniform" and whole and first.is_integer() and second.is_integer():
+    if name == "uniform" and settings.is_whole(key) and first.is_integer() and second.is_integer():
+        _warn_if_taken_as_whole(settings, key)
         return stats.randint(int(first), int(second) + 1)  # rounding would give each end half its share
     if name == "uniform":
         return stats.uniform(first, second - first)

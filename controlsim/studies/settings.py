@@ -89,7 +89,16 @@ class Settings:
         if isinstance(default, tuple | list):
             kinds = _kinds_of(default) or [int, float]
             return type(default)(_read(key, part.strip(), kinds) for part in text.strip("()[]").split(","))
-        return _read(key, text, kinds)
+        try:
+            return _read(key, text, kinds)
+        except DataError as error:
+            if not (self.is_whole(key) and self.is_inferred(key)):
+                raise
+            raise DataError(f"{error} For fractions, write its default as {default}.0.") from None
+
+    def is_inferred(self, key: str) -> bool:
+        """Whether no annotation says what a setting takes."""
+        return key not in self._parameters or not _annotated(self._parameters[key].annotation)
 
     def is_whole(self, key: str, examples: Any = None) -> bool:
         """Whether a setting takes only whole numbers. With no annotation, its default and `examples` decide."""

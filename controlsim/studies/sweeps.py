@@ -113,6 +113,7 @@ class Sweep(Cases):
         low, high = checks.names(minimize, "minimize"), checks.names(maximize, "maximize")
         if not low + high:
             raise ModelError("Name the results to minimize or maximize.")
+        checks.names(low + high, "The front")
         costs = self._numbers(low + high).to_numpy() * ([1] * len(low) + [-1] * len(high))
         waiting = np.lexsort(costs.T[::-1])
         waiting, best = waiting[self._ok[waiting] & np.isfinite(costs[waiting]).all(axis=1)], []

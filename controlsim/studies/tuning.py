@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 MOST_EVALUATIONS, MOST_SETTINGS = 5000, 20
+_FEW = 4  # a range of whole numbers shorter than this, such as (0, 1), was seldom meant to be whole
 
 
 class Tuning(Cases):
@@ -148,7 +149,11 @@ class _Goal:
             raise ModelError(
                 "Give minimize or maximize, not both. For a trade-off, put one result in limits."
             )
-        self.name = checks.names([minimize or maximize or "result"], "minimize or maximize")[0]
+        self.name, self._is_named = minimize or maximize or "result", bool(minimize or maximize)
+        if not isinstance(self.name, str):
+            raise ModelError(
+                f"Name one result to minimize or maximize, not {self.name!r}. Put any others in limits."
+            )
         self.sign = 1.0 if maximize is None else -1.0
         self._terms = [(self.name, 0.0, self.sign)]  # a score is factor * (result - offset)
         for name, pair in checks.mapping(limits, "limits").items():
@@ -160,6 +165,10 @@ class _Goal:
         known = {n: None for o in outcomes for n, x in o.results.items() if not isinstance(x, str)}
         for name, *_ in self._terms:
             if name not in known and any(outcome.status == "ok" for outcome in outcomes):
+                if name == self.name and not self._is_named:
+                    raise ModelError(
+                        f"Name the result to minimize or maximize: one of {checks.listing(known)}."
+                    )
                 raise DataError(
                     f"minimize, maximize and limits take results that are numbers, and {name!r} is none. "
                     + checks.suggestion(name, known)
@@ -190,6 +199,12 @@ class _Space:
             _edges(name, pair, name in log, study.settings.is_whole(name, pair))
             for name, pair in ranges.items()
         ]
+        for name, whole, (low, high) in zip(self.names, self._whole, edges, strict=True):
+            if whole and high - low < _FEW and study.settings.is_inferred(name):
+                warn(
+                    f"{name!r} is tried only at the whole numbers from {low:g} to {high:g}. "
+                    f"Write its range as ({low}, {high}) for fractions, or annotate it as int."
+                )
         self._low, self._high = np.array(edges).T
         margin = 0.499 * self._whole  # so that the end values get as large a share as the others
         self._origin = self._scaled(self._low - margin)
@@ -228,6 +243,14 @@ class _Space:
 
 def _edges(name: str, pair: Any, log: bool, whole: bool) -> tuple[float, float]:
     what = f"ranges[{name!r}]"
+    if (
+        not isinstance(pair, tuple | list | np.ndarray)
+        or len(pair) != 2
+        or any(isinstance(x, str) for x in pair)
+    ):
+        raise ModelError(
+            f"{what} must be two numbers (low, high), not {pair!r}. To try a list, use cs.sweep."
+        )
     low, high = (checks.number(edge.item(), f"Each end of {what}") for edge in checks.interval(pair, 1, what))
     if whole:
         low, high = math.ceil(low), math.floor(high)

@@ -24,7 +24,7 @@ from controlsim.studies.sweeps import Sweep
 CALLS = []
 
 
-def untidy(*, x=0.0, k=1, seed=0):
+def untidy(*, x=0.0, k: int = 1, seed=0):
     """Draws from the global generator, keeps state between calls and prints."""
     CALLS.append(x)
     print("chatter")
@@ -191,3 +191,12 @@ def test_what_cannot_run_is_refused(monkeypatch):
     monkeypatch.setitem(sys.modules, "distributed", None)
     with pytest.raises(cs.ControlSimError, match=r'pip install "\.\[cluster\]"'):
         cs.sweep(untidy, vary={"x": [1]}, scheduler=object())
+
+
+def test_a_setting_that_only_looks_whole_says_how_to_get_fractions():
+    settings = Settings(lambda lag=20: lag, "study")
+    for text in ("normal(20, 0.3)", "19:21"):
+        with pytest.warns(cs.ControlSimWarning, match=r"Write 20\.0 for fractions"):
+            sampling.plan(settings, {"lag": text}, 5, 0, False)
+    with pytest.raises(cs.DataError, match=r"write its default as 20\.0"):
+        settings.parse(["lag=2.5"])

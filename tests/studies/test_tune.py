@@ -64,6 +64,9 @@ def test_a_small_range_is_exhausted_and_a_limit_out_of_reach_is_warned_of():
     ("options", "words"),
     [
         ({"ranges": {}}, "number of ranges"),
+        ({"ranges": {"weight": [1, 2, 3]}}, "use cs.sweep"),
+        ({"ranges": {"weight": (1, 2)}}, "Name the result .* 'cost'"),
+        ({"ranges": {"weight": (1, 2)}, "minimize": ["a", "b"]}, "Name one result"),
         ({"ranges": {"weight": (2, 1)}}, "crossed"),
         ({"ranges": {"weight": (1, None)}}, "finite"),
         ({"ranges": {"weight": (0, 1)}, "log": "weight"}, "log scale"),
@@ -76,3 +79,8 @@ def test_a_small_range_is_exhausted_and_a_limit_out_of_reach_is_warned_of():
 def test_a_tuning_that_cannot_work_says_why(options, words):
     with pytest.raises(cs.ControlSimError, match=words):
         cs.tune(bowl, jobs=1, **options)
+
+
+def test_a_short_range_that_only_looks_whole_is_warned_of():
+    with pytest.warns(cs.ControlSimWarning, match=r"Write its range as \(0.0, 1.0\)"):
+        cs.tune(lambda gain: (gain - 0.3) ** 2, ranges={"gain": (0, 1)}, jobs=1)
