@@ -6,11 +6,13 @@ from typing import Any
 import numpy as np
 
 from controlsim.model import checks
-from controlsim.model.errors import DataError
+from controlsim.model.errors import DataError, warn
 from controlsim.model.system import System
 from controlsim.model.types import Array, Values
+from controlsim.model.variables import Catalogue
 from controlsim.numerics.integrator import Integrator
 from controlsim.results.run import Run
+from controlsim.results.tables import words
 from controlsim.results.tables.clock import SECONDS
 
 
@@ -37,6 +39,7 @@ class Record:
             self.sensed |= {name: readings[name] for name in sensed if name in readings}
             self._before = {name: source._before[0, source._catalogue.scalar(name)] for name in self.inputs}
         elif hasattr(source, "columns") and hasattr(source, "index"):
+            _check_titles(source, catalogue, [*inputs, *sensed])
             self.time = _time(source, catalogue.time_unit)
             self.inputs = {name: _numbers(source, name) for name in inputs if name in source}
             # A run's table has the truth under the plain name, and the readings beside it.
@@ -91,6 +94,21 @@ class Record:
             if (moved != point[inputs]).any():
                 point[inputs] = moved
                 integrator.complete(t, point)
+
+
+def _check_titles(table: Any, catalogue: Catalogue, wanted: list[str]) -> None:
+    """A column that is passed over because of its title gives a wrong result that looks right."""
+    others = [title for title in table.columns if isinstance(title, str) and not catalogue.knows(title)]
+    counts_rows = table.index.name is None and table.index.dtype.kind == "i" and "time" not in table
+    absent = {words.key(name): name for name in wanted if name not in table}
+    for title in others:
+        if name := absent.get(words.key(title)):
+            warn(f"The record's column {title!r} is not used. If it is {name!r}, rename it.")
+        elif counts_rows and (words.is_time_title(title) or words.split_unit(title)[0] == "t"):
+            raise DataError(
+                f"The record is indexed by row numbers, but has a column {title!r}. "
+                f"If that is the time, use set_index({title!r})."
+            )
 
 
 def _time(table: Any, unit: str) -> Array:

@@ -4,9 +4,9 @@ import casadi as ca
 import numpy as np
 
 from controlsim.model import checks
-from controlsim.model.errors import ModelError
+from controlsim.model.errors import ModelError, warn
 from controlsim.model.system import System
-from controlsim.model.types import Array
+from controlsim.model.types import Array, Values
 
 _INDEX_REMEDY = "Differentiate the constraint by hand, or turn one of its states into an algebraic variable."
 
@@ -92,3 +92,11 @@ def require_regular(system: System, t: float, point: Array) -> None:
             "no equation repeats the others, and try other first guesses. If they constrain the states, the model "
             f"has an index above 1. {_INDEX_REMEDY}"
         )
+
+
+def warn_of_passed_over(system: System, start: Values) -> None:
+    """A whole solution may bring another model's parameters. In a few values picked by hand, one is a slip."""
+    catalogue = system.catalogue
+    parameters = [name for name in start if catalogue.variable(name).kind == "parameter"]
+    if parameters and not all(name in start for name in catalogue.names("state", "input")):
+        warn(f"start passes over the parameter {checks.listing(parameters)}. Give it in values= instead.")

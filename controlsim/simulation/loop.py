@@ -69,7 +69,7 @@ def simulate(
         raise ModelError(f"tolerance must be from 1e-14 to 0.01, not {tolerance:g}.")
     point = system.start(start)
     start = checks.mapping(start, "start")
-    _warn_of_passed_over(system, start)
+    diagnosis.warn_of_passed_over(system, start)
     forcing = Forcing(system, checks.mapping(values, "values"), point, rounding)
     _require_inputs_in_range(system, 0.0, point)
     integrator = Integrator(system, forcing.varying.tolist(), float(tolerance))
@@ -158,14 +158,6 @@ def _require_inputs_in_range(system: System, t: float, point: Array) -> None:
             f"At t = {t:g}, the input {catalogue.elements[i]!r} is given as {point[i]:g}, outside its actuator's "
             f"range ({catalogue.lower[i]:g}, {catalogue.upper[i]:g})."
         )
-
-
-def _warn_of_passed_over(system: System, start: Values) -> None:
-    """A whole solution may bring another model's parameters. In a few values picked by hand, one is a slip."""
-    catalogue = system.catalogue
-    parameters = [name for name in start if catalogue.variable(name).kind == "parameter"]
-    if parameters and not all(name in start for name in catalogue.names("state", "input")):
-        warn(f"start passes over the parameter {checks.listing(parameters)}. Give it in values= instead.")
 
 
 def _warn_of_doubtful_values(system: System, time: Array, points: Array) -> None:

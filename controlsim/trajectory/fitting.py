@@ -1,14 +1,14 @@
 """Parameters from recorded runs, by least squares on the simulated readings."""
 
 import copy
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from controlsim.control.records import Record
-from controlsim.model import checks
+from controlsim.model import checks, diagnosis
 from controlsim.model.errors import DataError, ModelError, SolveError, warn
 from controlsim.model.model import Model
 from controlsim.model.system import System, system_of
@@ -24,6 +24,7 @@ MOST_ROWS = 200_000
 MOST_FITTED = 500
 _KINDS: tuple[Kind, ...] = ("parameter", "disturbance", "state")
 _REWEIGHTINGS = 8
+_FAR = 5.0  # standard deviations
 
 
 def fit(
@@ -70,7 +71,8 @@ def fit(
     """
     if not 0 < checks.number(confidence, "confidence") < 1:
         raise ModelError(f"confidence must lie between 0 and 1, such as 0.95, not {confidence:g}.")
-    system_of(model)
+    catalogue = system_of(model).catalogue
+    catalogue.assign(catalogue.nominal.copy(), values, "values")
     model = model.with_values(checks.mapping(values, "values"))
     names = posing.estimated(estimate, "in values=")
     places = system_of(model).catalogue.indices(names, "estimate", _KINDS)
@@ -85,7 +87,7 @@ def fit(
         )
     problem = _Problem(system, replays, solvers.constants, places[places < system.nx], limits)
     best, uncertainty = problem.solve(confidence)
-    for message in uncertainty.doubts(problem.labels, problem.at_limit(best)):
+    for message in [*uncertainty.doubts(problem.labels, problem.at_limit(best)), *problem.wrong_starts(best)]:
         warn(message)
     fitted = dict(zip(problem.labels[: solvers.constants.size], best.tolist(), strict=False))
     runs = {
@@ -174,6 +176,25 @@ class _Problem:
     def at_limit(self, unknowns: Array) -> Array:
         near: Array = np.minimum(unknowns - self._low, self._high - unknowns) < 1e-6 * self._scale
         return near
+
+    def wrong_starts(self, unknowns: Array) -> Iterator[str]:
+        """Words for each starting state that was left at its nominal value, against its first reading."""
+        catalogue = self._system.catalogue
+        for (label, replay), vector in zip(self._replays.items(), self.vectors(unknowns), strict=True):
+            misses = replay.predict(vector) - replay.readings
+            for i in np.setdiff1d(replay.assumed, self.places):
+                own = np.flatnonzero(replay.places == i)
+                if own.size < 3 or replay.times[own[0]] != replay.began:
+                    continue
+                # From one reading to the next the residuals show the noise alone, however poor the fit.
+                noise = max(float(np.diff(misses[own]).std()) / 2**0.5, 1e-4 * self._system.scale[i])
+                stated = self._sigma[self._stated & (self._read == i)].max(initial=0.0)
+                if abs(misses[own[0]]) > _FAR * (stated or noise):
+                    name = catalogue.elements[i]
+                    yield (
+                        f"In {label!r}, {name!r} starts at its nominal value of {replay.start[i]:g}, but is first "
+                        f"read as {replay.readings[own[0]]:.4g}. Name it in estimate, or give it in start=."
+                    )
 
     def readings(self, unknowns: Array) -> Readings:
         replays = self._replays
@@ -291,7 +312,11 @@ def _replays(solvers: Solvers, sources: dict[str, Any], start: Any, values: Valu
         first = {key: source[key][0] for key in known if key in source}
         guessed = {key: value for key, value in values.items() if catalogue.variable(key).kind == "state"}
         given = checks.mapping(given, "start")
-        replays[name] = Replay(solvers, record, system.start(first | guessed | given), given, at_rest)
+        known_start = first | guessed | given
+        replay = replays[name] = Replay(solvers, record, system.start(known_start), given, at_rest)
+        diagnosis.warn_of_passed_over(system, given)
+        if not at_rest:
+            replay.assumed = np.setdiff1d(np.arange(system.nx), catalogue.indices(known_start))
     return replays
 
 

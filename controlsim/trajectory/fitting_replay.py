@@ -70,6 +70,8 @@ class Replay:
             (SteadyState(system), Slopes(system, solvers.layout.free)) if at_rest and system.nx else None
         )
         self._vector = np.empty(0)
+        self.began = float(record.time[0])
+        self.assumed: Indices = np.empty(0, np.intp)  # the states that start at their nominal values unasked
 
     def predict(self, vector: Array) -> Array:
         """The value behind each reading. `vector` holds the starting states and then the parameters."""

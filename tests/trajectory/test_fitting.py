@@ -210,3 +210,30 @@ def test_a_vector_is_found_by_its_name_in_every_part_of_a_fit():
     assert tuple(fit.intervals["k"][1]) == fit.intervals["k[1]"]
     with pytest.raises(KeyError, match="'x' was not fitted"):
         fit.sigma["x"]
+
+
+def _cup():
+    time = np.arange(0, 60, 2.0)
+    return pd.DataFrame({"T": curve(time, 25, 15, 90) + np.random.default_rng(0).normal(0, 0.5, 30)}, time)
+
+
+@pytest.mark.parametrize("title", ["t", "Time", "time (s)"])
+def test_row_numbers_are_not_taken_for_the_time_beside_a_column_of_times(title):
+    with pytest.raises(cs.DataError, match="use set_index"):
+        cs.fit(cooling(), _cup().reset_index(names=title), estimate=["tau", "T"])
+
+
+def test_a_nominal_start_that_the_first_reading_contradicts_is_warned_of():
+    with pytest.warns(cs.ControlSimWarning, match="'T' starts at its nominal value of 80"):
+        cs.fit(cooling(sigma=0), _cup(), estimate=["tau"])
+    fit = cs.fit(cooling(sigma=0), _cup(), estimate=["tau"], start={"T": 90})
+    assert fit["tau"] == pytest.approx(25, rel=0.02)
+
+
+def test_what_a_fit_passes_over_is_warned_of():
+    m = cooling()
+    m.disturbance("draught", 0.0)
+    with pytest.warns(cs.ControlSimWarning, match="'Draught' is not used. If it is 'draught'"):
+        cs.fit(m, _cup().assign(Draught=1.0), estimate=["tau", "T"])
+    with pytest.warns(cs.ControlSimWarning, match="start passes over the parameter 'room'"):
+        cs.fit(m, _cup(), estimate=["tau", "T"], start={"room": 20})
