@@ -57,3 +57,18 @@ def test_every_public_name_is_on_the_api_page():
 @pytest.mark.parametrize("name", cs.plants.__all__)
 def test_every_plant_is_in_the_list_of_plants(name):
     assert f"]({name}.md) | `{name}` |" in page("plants/README.md")
+
+
+def test_the_plants_data_on_the_api_page_exist_and_cover_what_the_manual_imports():
+    rows = re.findall(
+        r"^\| `(\S+)` \| (.*) \|$", page("api.md").partition("## Data of the plants")[2], re.MULTILINE
+    )
+    public = {(module, name) for module, names in rows for name in re.findall(r"`(\w+)`", names)}
+    assert all(
+        hasattr(importlib.import_module(f"controlsim.plants.{module}"), name) for module, name in public
+    )
+    public |= {tuple(module.split(".")) for module, _ in rows}
+    for path in [*ROOT.glob("docs/**/*.md"), *ROOT.glob("scenarios/labs/*.py")]:
+        text = path.read_text(encoding="utf-8")
+        for module, names in re.findall(r"from controlsim\.plants\.(\S+) import ([\w, ]+)", text):
+            assert {(module, name) for name in names.split(", ")} <= public, path.name

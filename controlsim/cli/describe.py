@@ -6,6 +6,7 @@ import typer
 
 from controlsim.cli.run import Assignments
 from controlsim.cli.terminal import say, show_table
+from controlsim.model.errors import DataError
 
 if TYPE_CHECKING:
     from controlsim.model.model import Model
@@ -28,27 +29,35 @@ def describe(
         return
     name = target.replace("_", "-")
     if name in built_in_scenarios() and name not in plant_names():
-        _describe_scenario(find_scenario(name))
+        _describe_scenario(find_scenario(name), assignments)
         return
     try:
         _describe_model(find_model(target, assignments or ()))
     except NoModel as error:
         if not error.is_scenario:
             raise
-        _describe_scenario(find_scenario(target))
+        _describe_scenario(find_scenario(target), assignments)
     if name in built_in_scenarios():
         say("The scenario of the same name:")
         _describe_scenario(find_scenario(name))
 
 
-def _describe_scenario(scenario: "Scenario") -> None:
+def _describe_scenario(scenario: "Scenario", assignments: list[str] | None = None) -> None:
     from controlsim.studies.settings import Settings
 
+    if assignments:
+        raise DataError(
+            f"{scenario.name} is a scenario, and --set is for a plant here. Give it to `controlsim run`."
+        )
     title, description = scenario.docstring()
     defaults = Settings(scenario.load(), scenario.name).defaults
     say(title, "bold")
     say(f"\n{description}" if description else "")
-    show_table(("setting", "default"), [(name, str(value)) for name, value in defaults.items()])
+    show_table(("setting", "default"), [(name, _as_typed(value)) for name, value in defaults.items()])
+
+
+def _as_typed(value: object) -> str:
+    return ",".join(map(str, value)) if isinstance(value, tuple | list) else str(value)
 
 
 def _describe_model(model: "Model") -> None:

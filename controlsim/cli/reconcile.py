@@ -33,7 +33,9 @@ def _file_option(metavar: str, text: str, *names: str) -> Any:
 def reconcile(
     plant: Annotated[
         str,
-        typer.Argument(metavar="PLANT|FILE.py", help="A plant of `controlsim list`, or a file with a model."),
+        typer.Argument(
+            metavar="PLANT|FILE.py", help="A plant of `controlsim describe`, or a file with a model."
+        ),
     ],
     readings: Annotated[
         Path,

@@ -16,12 +16,14 @@ class Block:
         role: What the result of `step` is: inputs (`"control"`), setpoints for the blocks after it
             (`"supervise"`), or estimates, which are recorded (`"estimate"`).
         dt: The time between its steps, or None to step at every sample.
-        last_step: How the last step went, if the block has more to tell than how long it took.
+        last_step: How the last step of one of the library's blocks went, if it has more to tell than how long
+            it took.
     """
 
     role: Role = "control"
     dt: float | None = None
     last_step: StepRecord | None = None
+    _simulated = False  # whether `simulate` has run it, and the user's own loop not yet begun
 
     def step(self, t: float, measured: Values, setpoints: Values) -> Values:
         """Act on the readings at time `t`. `measured` also holds the inputs as they stood until now."""
@@ -32,6 +34,12 @@ class Block:
 
     def _connect(self, plant: Model) -> None:
         """Check the block's names against the plant that it is about to run on."""
+
+    def _resume(self, t: float, last: float | None) -> None:
+        """Start afresh if time goes back after a simulation. Within the user's own loop, that is a slip."""
+        if self._simulated and last is not None and t < last:
+            self._simulated = False
+            self.reset()
 
     def _controlled(self) -> list[str]:
         """The names that it needs setpoints for."""

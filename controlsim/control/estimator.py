@@ -129,6 +129,7 @@ class Estimator(Block):
             setpoints: Not used.
         """
         t, name = checks.number(t, "The time"), type(self).__name__
+        self._resume(t, self._timeline.nodes[-1].time if self._timeline.nodes else None)
         changed = self._timeline.add(t, measured)
         if self._timeline.nodes[-1].sample == 0:
             self._begin()
@@ -309,7 +310,7 @@ class Estimator(Block):
         return places
 
     def _connect(self, plant: Model) -> None:
-        theirs, catalogue = system_of(plant), self._system.catalogue
+        theirs, catalogue, self._simulated = system_of(plant), self._system.catalogue, True
         offered = {theirs.catalogue.elements[i] for i in theirs.catalogue.indices(theirs.sensors)}
         if not offered.intersection(catalogue.elements[i] for i in catalogue.indices(self._system.sensors)):
             raise ModelError(

@@ -61,7 +61,7 @@ class PID(SingleLoop):
         self._output: float | None = None
         if start is not None and holds(start, self.manipulated):
             self._output = read(start, self.manipulated, "starting value", 0.0)
-        self._time: float | None = None
+        self._time = None
         self._integral = self._derivative = self._direct = self._reading = 0.0
         self._pressed = 0  # 1 at the output's high limit, -1 at its low limit
 
@@ -111,7 +111,7 @@ class PID(SingleLoop):
         return self.gain * (setpoint - reading) * elapsed / (self.integral_time or math.inf)
 
     def _attach(self, system: System, kinds: Sequence[Kind]) -> None:
-        catalogue = system.catalogue
+        catalogue, self._simulated = system.catalogue, True
         self._intermittent = is_intermittent(system, self.controlled, "PID", COMPUTED)
         i = catalogue.scalar(self.manipulated, "PID", kinds)
         self._range = (

@@ -28,10 +28,12 @@ class SingleLoop(Block):
     """A block that moves one variable: an input, or the setpoint of the next loop in a cascade."""
 
     manipulated: str
+    _time: float | None = None  # of its last step
 
-    def step(self, t: float, measured: Values, setpoints: Values) -> dict[str, float]:
+    def step(self, t: float, measured: Values, setpoints: Values | None = None) -> dict[str, float]:
         """The new value of the input, by name."""
-        return {self.manipulated: self._move(t, measured, setpoints, Link())}
+        self._resume(t, self._time)
+        return {self.manipulated: self._move(t, measured, {} if setpoints is None else setpoints, Link())}
 
     def _connect(self, plant: Model) -> None:
         self._attach(system_of(plant), ["input"])

@@ -43,6 +43,7 @@ class Cascade(SingleLoop):
         self.outer.reset()
         self.inner.reset(start)
         self._sent: dict[str, float] = {}
+        self._time = None
 
     def __repr__(self) -> str:
         return f"Cascade({self.outer!r}, {self.inner!r})"
@@ -51,10 +52,11 @@ class Cascade(SingleLoop):
         if not self._sent:
             read(measured, self.outer.manipulated, "measurement", t)  # the outer loop starts from it
         setpoint = self.outer._move(t, measured, setpoints, Link(blocked=self.inner._blocked()))
-        self._sent = {self.outer.manipulated: setpoint}
+        self._sent, self._time = {self.outer.manipulated: setpoint}, t
         return self.inner._move(t, measured, self._sent, link)
 
     def _attach(self, system: System, kinds: Sequence[Kind]) -> None:
+        self._simulated = True
         self.outer._attach(system, COMPUTED)
         self.inner._attach(system, kinds)
 
@@ -80,14 +82,14 @@ class _Follower(SingleLoop):
     def reset(self, start: Values | None = None) -> None:
         self.loop.reset(start)
         self._first: float | None = None
-        self._latest = 0.0
+        self._latest, self._time = 0.0, None
 
     def _move(self, t: float, measured: Values, setpoints: Values, link: Link) -> float:
         if not self._intermittent or holds(measured, self.followed):
             self._latest = read(measured, self.followed, "measurement", t)
         first = self._latest if self._first is None else self._first
         output = self.loop._move(t, measured, setpoints, self._linked(t, first, self._latest, link))
-        self._first = first
+        self._first, self._time = first, t
         return output
 
     def _linked(self, t: float, first: float, latest: float, link: Link) -> Link:
@@ -96,6 +98,7 @@ class _Follower(SingleLoop):
 
     def _attach(self, system: System, kinds: Sequence[Kind]) -> None:
         self._intermittent = is_intermittent(system, self.followed, type(self).__name__, (*COMPUTED, *GIVEN))
+        self._simulated = True
         self.loop._attach(system, kinds)
 
     def _blocked(self) -> int:
@@ -177,7 +180,6 @@ class Feedforward(_Follower):
 
     def reset(self, start: Values | None = None) -> None:
         super().reset(start)
-        self._time: float | None = None
         self._waiting: deque[tuple[float, float]] = deque()  # changes, and when they were read
         self._change = self._lagged = 0.0
 

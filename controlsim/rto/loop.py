@@ -165,6 +165,7 @@ class RTO(Block):
             setpoints: Not used.
         """
         t = checks.number(t, "The time")
+        self._resume(t, self._time)
         if t < self._time:
             raise DataError(f"The time went back from {self._time:g} to {t:g}. Call reset() to start again.")
         self._watch.add(t, self._reader.read(t, measured))
@@ -196,7 +197,7 @@ class RTO(Block):
         except (ControlSimError, np.linalg.LinAlgError) as error:
             decision, reason = "failed", str(error)
             self._planner.modifiers.points.clear()
-        if row.get("test statistic", 0) > row.get("test limit", 0):
+        if row.get("test_statistic", 0) > row.get("test_limit", 0):
             reason += " The readings and the model disagree by more than noise."
         row |= {"decision": decision, "reason": reason}
         if self._target is not None:
@@ -325,7 +326,7 @@ class RTO(Block):
         return [self._catalogue.elements[i] for i in places]
 
     def _connect(self, plant: Model) -> None:
-        theirs = system_of(plant).catalogue
+        theirs, self._simulated = system_of(plant).catalogue, True
         theirs.indices(self._sent, "The RTO's targets", ["input"] if self.role == "control" else MOVING)
         if theirs.time_unit != self._catalogue.time_unit:
             raise ModelError(

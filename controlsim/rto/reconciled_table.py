@@ -30,8 +30,8 @@ class ReconciledTable:
         values: The estimate of every variable; NaN where it is unobservable or the row failed.
         sigma: The standard deviation of each estimate.
         measurement_tests: Each adjustment over its standard deviation; NaN if the reading is not redundant.
-        tests: The global test's `statistic`, `limit`, `redundancy` and `passed`, the `suspects` in words, and
-            whether the row `failed`, with the `message`.
+        tests: `test_statistic`, `test_limit`, `redundancy` and `passed` of the global test, the `suspects` in
+            words, and whether the row `failed`, with the `message`.
         biases: A row for each instrument with a lasting bias: by how much it reads high (`bias`, `sigma`,
             `unit`), `since` when, the `score` of that evidence, and the `alternatives` that explain it as well.
         drift: A row for each estimated parameter: the `start` and `end` of a straight line through its
@@ -55,12 +55,14 @@ class ReconciledTable:
         return list(self.tests.index[self.tests["failed"].to_numpy()])
 
     def to_frame(self) -> "pd.DataFrame":
-        """The estimates, then their standard deviations, then the tests."""
+        """The estimates, then their standard deviations in columns such as `"F1 (sigma)"`, then the tests."""
         import pandas as pd
 
-        parts = self.values, self.sigma.add_suffix(" sigma"), self.tests
+        parts = self.values, self.sigma.add_suffix(" (sigma)"), self.tests
         frame = pd.concat([part.reset_index(drop=True) for part in parts], axis=1)
-        return frame.set_axis(self.values.index)
+        index = self.values.index
+        is_time = index.names == [None] and index.dtype.kind in "iufmM"  # with no name, a file would lack it
+        return frame.set_axis(index.rename("time") if is_time else index)
 
     def to_csv(self, path: PathLike) -> None:
         """Write `to_frame()` to a file."""

@@ -130,8 +130,8 @@ class Reconciliation(Solution):
         used = ~np.isnan(self._readings)
         read = list(self._names(self._places[used]))
         frame.loc[read, "measured"] = self._readings[used]
-        frame.loc[read, "sigma measured"] = self._reading_sigma[used]
-        frame["test"] = [self.measurement_tests.get(name, np.nan) for name in frame.index]
+        frame.loc[read, "measured_sigma"] = self._reading_sigma[used]
+        frame["measurement_test"] = [self.measurement_tests.get(name, np.nan) for name in frame.index]
         frame["status"] = np.where(frame["sigma"] == 0, "known", "observable")
         for status, names in (
             ("unobservable", self.unobservable),

@@ -142,7 +142,7 @@ class _Rows:
         catalogue, index = self._catalogue, measured.index
         shown = catalogue.indices(catalogue.names(*COMPUTED, *GIVEN))
         names = [catalogue.elements[i] for i in shown]
-        columns = ["statistic", "limit", "redundancy", "passed", "suspects", "failed", "message"]
+        columns = ["test_statistic", "test_limit", "redundancy", "passed", "suspects", "failed", "message"]
         return ReconciledTable(
             measured=measured,
             values=pd.DataFrame(self._values[:, shown], index, names),

@@ -122,8 +122,8 @@ class Reconciling(Updater):
         self._last = fit
         suspects = dict.fromkeys(name for group in fit.groups for name in reconciler.names(group))
         notes: dict[str, float | str] = {
-            "test statistic": fit.tested.statistic,
-            "test limit": fit.limit,
+            "test_statistic": fit.tested.statistic,
+            "test_limit": fit.limit,
             "suspects": ", ".join(suspects),
         }
         return Update(fit.final.optimal.point, fit.spread, notes)

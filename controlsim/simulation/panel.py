@@ -10,7 +10,7 @@ import numpy as np
 
 from controlsim.control.block import Block, Role
 from controlsim.model import checks
-from controlsim.model.errors import DataError, ModelError
+from controlsim.model.errors import DataError, ModelError, warn
 from controlsim.model.model import Model
 from controlsim.model.system import system_of
 from controlsim.model.types import Array, Limits, Value, Values
@@ -119,6 +119,8 @@ class Panel:
                 moved |= self._move(block, t, result, point)
             elif block.role == "supervise":
                 self._catalogue.assign(point.copy(), result, f"At t = {t:g}, the setpoints", error=DataError)
+                if result and not self._sent:
+                    self._warn_if_unheeded(block, result)
                 self._sent.update(result)
                 setpoints.update(result)
             if estimate := block._estimate() or ((result, {}) if block.role == "estimate" else None):
@@ -131,6 +133,18 @@ class Panel:
     def limits(self) -> Limits:
         limits = {name: pair for block, _ in self._blocks for name, pair in block._limits().items()}
         return {name: pair for name, pair in limits.items() if self._catalogue.knows(name)}
+
+    def _warn_if_unheeded(self, sender: Block, sent: Values) -> None:
+        catalogue = self._catalogue
+        others = [block for block, _ in self._blocks if block is not sender and block.role != "estimate"]
+        followed = [block._controlled() for block in others]
+        places = catalogue.indices(name for names in followed for name in names if catalogue.knows(name))
+        # A block that names nothing, such as the user's own, may read any setpoint.
+        if all(followed) and not np.isin(catalogue.indices(sent), places).any():
+            warn(
+                f"The {type(sender).__name__} sends setpoints for {checks.listing(sent)}, but no controller "
+                "follows them. Add one to the list, or send what the controllers track."
+            )
 
     def _setpoint(self, name: str, t: float) -> Value:
         value = self._signals[name](t)

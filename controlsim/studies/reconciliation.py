@@ -197,7 +197,7 @@ def _add_trends(report: Report, result: ReconciledTable) -> None:
 def _wild(result: ReconciledTable) -> "pd.Series":
     """The odd rows that are far from any steady state. If most are, none is odd."""
     tests = result.tests
-    wild = (tests["statistic"] > _WILD * tests["limit"]) & (tests["redundancy"] > 0)
+    wild = (tests["test_statistic"] > _WILD * tests["test_limit"]) & (tests["redundancy"] > 0)
     return wild & (wild.mean() <= 0.2)
 
 
@@ -216,7 +216,7 @@ def _plot_test(result: ReconciledTable) -> "Figure":
 
     tests = result.tests
     time = index_positions(tests.index)
-    ratio = (tests["statistic"] / tests["limit"].where(tests["redundancy"] > 0)).to_numpy()
+    ratio = (tests["test_statistic"] / tests["test_limit"].where(tests["redundancy"] > 0)).to_numpy()
     with style.styled():
         figure, axes = plt.subplots(figsize=(9, 3.2))
         axes.plot(time, ratio, ".", markersize=4, label="Row")

@@ -69,3 +69,8 @@ def test_a_closed_pipe_is_no_error():
         process.stdout.close()
         assert process.stderr.read() == b""
     assert process.returncode == 0
+
+
+def test_settings_given_to_describe_a_scenario_are_not_passed_over(cli):
+    result = cli("describe", "cstr-saddle", "--set", "drift=1")
+    assert result.exit_code == 2 and "Give it to `controlsim run`" in result.output

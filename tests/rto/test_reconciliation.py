@@ -209,7 +209,7 @@ def test_a_pandas_row_and_the_result_in_every_form(tmp_path):
     row = pd.DataFrame([{"time": pd.Timestamp("2024-01-01"), **plus(READ, T3=10), "F3": pd.NA}]).iloc[0]
     fit = pickle.loads(pickle.dumps(cs.reconcile(MIXER, measured=row)))
     assert "cannot be told apart" in repr(fit)
-    assert "sigma measured" in fit._repr_html_()
+    assert "measured_sigma" in fit._repr_html_()
     assert len(fit.plot().axes[0].patches) == 5
     fit.to_csv(tmp_path / "fit.csv")
     assert pd.read_csv(tmp_path / "fit.csv", index_col=0).loc["F3", "status"] == "observable"

@@ -229,7 +229,8 @@ def test_probes_stay_inside_an_active_limit():
 def test_probes_that_the_plant_ignores_fail_the_cycle():
     model = heater(sensors="all")
     with pytest.warns(cs.ControlSimWarning, match="did not follow"):
-        simulate(rto(model, targets=["y"], adapt="gradients", probe={"u": 0.1}), model)
+        block = rto(model, targets=["y"], adapt="gradients", probe={"u": 0.1})
+        simulate([block, lambda t, measured, setpoints: {}], model)
 
 
 def test_a_second_run_and_a_pickled_copy_give_the_same():
@@ -301,3 +302,11 @@ def test_time_must_not_go_back():
     block.step(5, {})
     with pytest.raises(cs.DataError, match="reset"):
         block.step(0, {})
+
+
+@pytest.mark.parametrize("below", [[], [cs.PID("y", "u", gain=0.1, integral_time=1)]])
+def test_targets_that_no_controller_follows_are_warned_of(below):
+    rto = cs.RTO(heater(), period=10, maximize="profit", targets=["u"])
+    with pytest.warns(cs.ControlSimWarning, match="setpoints for 'u', but no controller follows") as caught:
+        cs.simulate(heater(), duration=30, dt=1, controller=[rto, *below])
+    assert len(caught) == 1

@@ -86,7 +86,7 @@ def test_drift_is_measured_against_uneven_dates_and_past_an_outlier(tank, change
     assert "80 rows" in repr(table)
     assert "drifting" in table._repr_html_()
     table.to_csv(tmp_path / "rows.csv")
-    assert pd.read_csv(tmp_path / "rows.csv")["k sigma"].to_numpy() == pytest.approx(table.sigma["k"])
+    assert pd.read_csv(tmp_path / "rows.csv")["k (sigma)"].to_numpy() == pytest.approx(table.sigma["k"])
 
 
 def test_one_row_and_no_good_row():
@@ -107,3 +107,21 @@ def test_one_row_and_no_good_row():
 def test_a_table_that_cannot_be_used(tank, frame, message):
     with pytest.raises(cs.DataError, match=message):
         cs.reconcile_table(tank, frame)
+
+
+def test_a_file_keeps_the_times_of_an_index_without_a_name(tmp_path):
+    table = cs.reconcile_table(BYPASS, noisy(BYPASS, 3).set_axis([0, 15, 45]))
+    table.to_csv(tmp_path / "rows.csv")
+    back = cs.read_table(tmp_path / "rows.csv")
+    assert back.index.tolist() == [0, 15, 45]
+    assert back["F1 (sigma)"].tolist() == table.sigma["F1"].tolist()
+    assert back["test_statistic"].tolist() == table.tests["test_statistic"].tolist()
+
+
+def test_a_bias_below_the_stated_floor_shows_in_means_of_the_rows():
+    frame = noisy(BYPASS, 1200)
+    frame["F4"] += 0.4  # the floor is 0.5 / sqrt(1 - 1/3) = 0.61
+    assert cs.reconcile_table(BYPASS, frame).biases.empty
+    means = frame.groupby(frame.index // 25).mean()
+    found = cs.reconcile_table(BYPASS, means, sigma=dict.fromkeys(frame, 1 / 5)).biases
+    assert found["bias"].to_dict() == {"F4": pytest.approx(0.4, abs=0.1)}

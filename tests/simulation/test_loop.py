@@ -268,3 +268,42 @@ def test_an_empty_tank_fills(tank):
     run = cs.simulate(tank, duration=20, dt=5, start={"h": 0.0})
     root = np.sqrt(run["h"])
     assert -20 * (root + np.log(1 - root)) == pytest.approx(run.time, abs=1e-4)
+
+
+@pytest.mark.parametrize("capacity", [1e6, 1e8])
+def test_an_algebraic_variable_may_leave_zero_for_far_more_than_its_scale(capacity):
+    m = cs.Model()
+    T, heat = m.state("T", 300.0), m.algebraic("heat", 0.0)
+    m.derivative(T, (m.input("u", 300.0) - T) / 5)
+    m.equation(capacity * T, capacity * 300 + heat)
+    run = cs.simulate(m, duration=10, dt=5, values={"u": 350})
+    assert run["heat"] == pytest.approx(-50 * capacity * np.expm1(-run.time / 5), rel=1e-6)
+
+
+def _pi():
+    return cs.PID("h", "q", gain=0.2, integral_time=30)
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda m: _pi(),
+        lambda m: cs.Cascade(cs.PID("h", "out", gain=0.1, integral_time=50), cs.PID("out", "q", gain=0.5)),
+        lambda m: cs.Feedforward("leak", _pi(), gain=1, lag=5),
+        lambda m: cs.Ratio("out", "q"),
+        lambda m: cs.EKF(m, estimate={"k": 0.001}),
+        lambda m: cs.MHE(m, window=3, estimate={"k": 0.001}),
+        lambda m: cs.RTO(m, period=10, maximize="volume", steady={}),
+    ],
+)
+def test_any_block_starts_afresh_in_an_own_loop_after_a_simulation(tank, make):
+    tank.sensor("out", 0.001)
+    tank.sensor("leak", 0.001)
+    used, new = make(tank), make(tank)
+    cs.simulate(tank, duration=50, dt=5, controller=used, setpoints={"h": 1.2}, values={"leak": 0.02})
+    for t in (0, 5, 10):
+        arguments = t, {"h": 1 + t / 200, "out": 0.1 + t / 2000, "leak": t / 1000, "q": 0.1}, {"h": 1.1}
+        assert dict(used.step(*arguments)) == pytest.approx(dict(new.step(*arguments)))
+    if not isinstance(used, cs.Ratio):  # which has no use for the time
+        with pytest.raises(cs.DataError, match=r"(?i)time"):
+            used.step(5, *arguments[1:])

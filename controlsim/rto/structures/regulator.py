@@ -62,8 +62,9 @@ class Regulator(Block):
         self._output, self._readings = self._nominal.copy(), self._targets.copy()
         self._wanted = self._targets
 
-    def step(self, t: float, measured: Values, setpoints: Values) -> dict[str, float]:
+    def step(self, t: float, measured: Values, setpoints: Values | None = None) -> dict[str, float]:
         """The new value of each free input, by name."""
+        self._resume(t, self._time)
         share = -np.expm1(-since(self._time, t) / self._closed_loop_time)
         readings = [
             last
@@ -71,7 +72,7 @@ class Regulator(Block):
             else read(measured, name, "measurement", t)
             for name, last in zip(self._sensed, self._readings, strict=True)
         ]
-        wanted = _or_else(setpoints, self._sensed, self._targets, "setpoint", t)
+        wanted = _or_else(setpoints or {}, self._sensed, self._targets, "setpoint", t)
         if self._time is None:
             self._output = _or_else(measured, self._inputs, self._nominal, "measurement", t)
         self._time, self._readings, self._wanted = t, np.array(readings), wanted
@@ -79,7 +80,7 @@ class Regulator(Block):
         return dict(zip(self._inputs, self._output.tolist(), strict=True))
 
     def _connect(self, plant: Model) -> None:
-        system, kinds = system_of(plant), (*COMPUTED, *GIVEN)
+        system, kinds, self._simulated = system_of(plant), (*COMPUTED, *GIVEN), True
         self._intermittent = {n for n in self._sensed if is_intermittent(system, n, "The structure", kinds)}
 
     def _inner_setpoints(self) -> Values:

@@ -70,7 +70,7 @@ class Structure(tuple[str, ...]):
         ]
         return pd.DataFrame(weights, leading, list(self))
 
-    def losses(self, points: int = 21) -> "pd.DataFrame":
+    def losses(self, *, points: int = 21) -> "pd.DataFrame":
         """The loss on the nonlinear model, as each disturbance (a column) goes from -1 to 1 times its size.
 
         It is NaN where a limit is broken or there is no steady state.

@@ -14,7 +14,7 @@ def closed_loop(model, structure, d, **options):
 
 def test_losses_follow_the_parabola_and_stop_at_a_limit(rank_toy):
     structure = rank_toy(candidates=["y3"], limits={"u": (-0.3, None)}).controlled[0]
-    losses = structure.losses(5)["d"]
+    losses = structure.losses(points=5)["d"]
     assert np.isnan(losses[-1.0])
     assert losses[[0.0, 0.5, 1.0]].tolist() == approx([0, 1 / 16, 1 / 4])
 

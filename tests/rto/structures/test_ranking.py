@@ -193,7 +193,7 @@ def test_the_table_pickles_and_saves(rank_toy):
     table = rank_toy()
     copy = pickle.loads(pickle.dumps(table))
     pd.testing.assert_frame_equal(copy, table)
-    assert copy.controlled[0].losses(3)["d"].tolist() == approx([0.25, 0, 0.25])
+    assert copy.controlled[0].losses(points=3)["d"].tolist() == approx([0.25, 0, 0.25])
     assert "('y3',)" in table.to_csv()
 
 

@@ -30,9 +30,9 @@ def test_all_the_components_give_the_variance_of_the_record(rank, record):
 
 
 def test_small_components_are_dropped_whatever_the_units(rank, record):
-    assert list(rank(disturbances=record).controlled[0].losses(2)) == ["component 1 (100 %)"]
+    assert list(rank(disturbances=record).controlled[0].losses(points=2)) == ["component 1 (100 %)"]
     record["a"] = np.random.default_rng(1).normal(size=600)
-    assert rank(disturbances=record).controlled[0].losses(2).shape[1] == 2
+    assert rank(disturbances=record).controlled[0].losses(points=2).shape[1] == 2
 
 
 def test_only_the_change_within_an_interval_counts(rank, record):
