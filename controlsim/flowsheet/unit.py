@@ -27,6 +27,10 @@ class Unit:
         name: Starts the names of its variables, such as `heater.duty`.
         inlets: Streams that enter no other unit.
         kind: Picks the symbol in the diagram: the name of one of the library's units, or else a box.
+
+    Attributes:
+        inlets: The streams that enter it.
+        outlets: Those that leave it, as far as they are declared.
     """
 
     def __init__(self, name: str, inlets: Sequence[Stream], *, kind: str = "") -> None:

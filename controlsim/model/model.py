@@ -30,6 +30,11 @@ class Model:
       the model means something. Operating limits are given to each problem instead.
     - `scale` is the variable's usual size, for when the nominal value is no guide to it.
 
+    Attributes:
+        name: What messages, tables and reports call it.
+        time_unit: The unit of its derivatives, dead times and sample times.
+        time: The symbol of the time.
+
     Example:
         >>> import controlsim as cs
         >>> m = cs.Model("tank", time_unit="s")

@@ -31,6 +31,11 @@ class Report:
     """Text, tables, figures, runs and headline results, shown in the order in which they are added.
 
     A scenario's `run` function returns one. All text is plain text.
+
+    Attributes:
+        title: Its heading. If it is empty, the scenario's title stands.
+        results: The headline results so far, by name.
+        runs: The runs so far, by name.
     """
 
     def __init__(self, title: str = "") -> None:
