@@ -301,15 +301,18 @@ class MPC(Block):
         grid, goal, terms, point = formulation.grid, formulation.goal, formulation.terms, feedback.point
         reference = outlook.look_ahead(t, now, self._setpoints.take(terms.tracked), feedback, grid)
         formulation.pose(t, point, feedback.bias, feedback.drift, outlook.setpoints, reference)
-        reserve = goal.previous  # the move to make if no solution is found
-        if not (self._warm and later):
-            self._shift.forget()
+        if self._warm and later:
+            shifted = self._shift.apply()
         else:
-            reserve = self._shift.apply()
+            shifted = None
+            self._shift.forget()
         attempt = self._solve(t)
         self._warm, self._rows = attempt.outcome.converged, attempt.outcome.rows
-        move = formulation.actuators.within_reach(grid.moves[0] if self._warm else reserve)
-        feedback.apply(t, move, grid.first_sample_end() if self._warm else None)
+        if self._warm:
+            feedback.apply(t, formulation.actuators.within_reach(grid.moves[0]), grid.first_sample_end())
+        else:  # the last plan's move for this sample, or else no move
+            reserve = goal.previous if shifted is None else shifted[-grid.nu :][: terms.moved.size]
+            feedback.apply(t, formulation.actuators.within_reach(reserve), None)
         status, message = self._judge(t, attempt)
         seconds = perf_counter() - began
         return StepRecord(

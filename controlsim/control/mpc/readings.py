@@ -50,6 +50,8 @@ class Reader:
                 continue
             if type(route) is int and isinstance(value, float) and value - value == 0:
                 point[route] = value
+            elif type(route) is tuple and _is_plain(value, route[0].size):
+                point[route[0][route[1]]] = value[route[1]]
             else:
                 self._read_slowly(t, name, value, point)
         if self._required.size and isnan((needed := point.take(self._required)).dot(needed)):
@@ -95,3 +97,13 @@ class Reader:
             missed = np.isnan(numbers) & np.isin(index[used], self._lossy)
             checks.vector(np.where(missed, 0.0, numbers), None, what, error=DataError)
         point[index[used]] = numbers
+
+
+def _is_plain(value: Any, size: int) -> bool:
+    """Whether it is an array of `size` finite floats, which needs no further checks."""
+    return (
+        type(value) is np.ndarray
+        and value.shape == (size,)
+        and value.dtype == float
+        and np.isfinite(value).all()
+    )

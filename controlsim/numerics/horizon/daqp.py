@@ -59,6 +59,8 @@ class Daqp:
     ) -> tuple[Array, Array] | None:
         """`[step, 1]` and the multipliers, or None if there is no solution."""
         n, count = self._size, problem.lower.size
+        if not abs(problem.form[:n].sum()) < np.inf:
+            return None
         chosen = suspects[suspects >= n]
         while True:
             if chosen.size and count - n <= _FEW_ROWS and softness is None:

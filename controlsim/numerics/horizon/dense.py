@@ -37,7 +37,7 @@ class DenseSweep(Sweep):
         self._links = [
             (self._maps[k].dot, chain[k, ny + nw - nx :], chain[k + 1, : ny + nw]) for k in range(count)
         ]
-        self._entries, lines = self.table.ravel(), np.arange(len(self.table))
+        self._corrections, lines = self.table[:, -1], np.arange(len(self.table))
         results = lines[height : -grid.nu].reshape(count, height)
         self.places = results[:, :ny].ravel()
         self._of_unknowns = np.append(results[:, ny + self._order.argsort()], lines[-grid.nu :])
@@ -55,7 +55,7 @@ class DenseSweep(Sweep):
             self._solve_by_lapack()
         for carry, before, after in self._links:
             carry(before, after)
-        require_finite(self._entries)
+        require_finite(self._corrections)  # which any other entry that is not finite would have spoilt
 
     def basis(self) -> Array:
         grid = self.grid

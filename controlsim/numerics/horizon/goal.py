@@ -56,6 +56,7 @@ class Goal:
         self.set_limits(np.zeros((0, grid.nu)), *np.ones((3, limited.size)))
 
     def set_move_weights(self, weight: Array) -> None:
+        """Call this after any change of `weight` too: the solvers take it as the sign of new weights."""
         self.move_weight = weight
         self.convex = bool(weight.min() > 1e-9)  # whether the moves' own cost makes the Hessian positive
 

@@ -117,6 +117,7 @@ class Grid:
         self.unknowns = np.zeros(self.elements * self.nw + self.nu)
         self.states = self.unknowns[: -self.nu].reshape(self.elements, self.nw)
         self.moves = self.unknowns[-self.nu :].reshape(-1, moved.size)
+        self._first_end: Array = self.states[self.per_sample - 1, self.end.start :]
 
         self.data = np.zeros(2 * self.nx + self.ny + self.elements * (2 + system.nv))
         self.start, self.drift, self.bias, each = np.split(self.data, np.cumsum([self.nx, self.nx, self.ny]))
@@ -138,7 +139,7 @@ class Grid:
         return np.arange(self.data.size - self.elements * width + 2 + column, self.data.size, width)
 
     def first_sample_end(self) -> Array:
-        return self.states[self.per_sample - 1, self.end.start :] * self.node_scale
+        return self._first_end * self.node_scale
 
     def over_horizon(self, function: Any, *, numeric: bool = False) -> Any:
         """A function of `element`'s symbols, mapped over the horizon: a function of `unknowns` and `data`.
@@ -177,15 +178,16 @@ class Grid:
         v[self.acting.tolist()] += c * self._acting_scale
         nodes = ca.vertsplit(w, self.node_scale.size)
         known = ca.horzcat(x0, *(node[:nx, 0] for node in nodes[: self.collocation.degree]))
-        slope, sizes_of_rows = known @ slopes(self.collocation).T, self._row_sizes()
+        # Each factor on the rates is one more product for each entry of the Jacobian, so they are gathered first.
+        shrink = 1 / self._row_sizes()
+        slope, of_rates = known @ slopes(self.collocation).T, length * (shrink / self.node_scale[:nx])
         residuals, points = [], []
         for j, (fraction, node) in enumerate(zip(self.nodes, nodes, strict=True)):
             values = node * self.node_scale
             arguments = begin + fraction * length, values[:nx, 0], values[nx:, 0], v
             rates, equations = system.dae(*arguments)
             if j < self.collocation.degree:
-                change = length * (rates + shared[:nx, 0]) * (1 / self.node_scale[:nx])
-                residuals.append((slope[:, j] - change) * (1 / sizes_of_rows))
+                residuals.append(slope[:, j] * shrink - of_rates * (rates + shared[:nx, 0]))
             else:
                 residuals.append(node[:nx, 0] - known @ end_weights(self.collocation))
             residuals.append(equations * (1 / system.equation_scale))

@@ -53,11 +53,16 @@ class KeptElements:
     def forget(self) -> None:
         self._taken_at.fill(np.nan)
 
-    def update(self, near: float) -> None:
-        """Come up to the grid's unknowns. Slopes taken within the scaled distance `near` of them are kept."""
+    def update(self, near: float) -> int:
+        """Come up to the grid's unknowns. Slopes taken within the scaled distance `near` of them are kept.
+
+        Returns how many elements, from the first on, have the slopes that those a sample later had last time.
+        """
         arguments: Array = self._arguments()[0].reshape(self._taken_at.shape)
+        shifted = 0
         if (now := self._grid.clock[0, 0]) != self._time:
             self._time, sample = now, self._grid.per_sample
+            shifted = self._grid.elements - sample
             for kept in (self.slopes, self.factors, self._taken_at):
                 kept[:-sample] = kept[sample:]
         distances = np.abs((arguments - self._taken_at) * self._weights).max(axis=1)
@@ -65,10 +70,11 @@ class KeptElements:
             if distance < near:
                 self.values[k] = self._values(arguments[k])[0]
             else:
-                self._taken_at[k] = np.nan
+                self._taken_at[k], shifted = np.nan, min(shifted, k)
                 self.slopes[k], self.values[k] = self._both(arguments[k])
                 self.factors[k] = self._factor(self.slopes[k])
                 self._taken_at[k] = arguments[k]
+        return shifted
 
     def _factor(self, slopes: Array) -> Any:
         require_finite(slopes)

@@ -10,7 +10,8 @@ from scipy.linalg.lapack import dposv, dpotrf
 from controlsim.model.types import Array, Indices
 from controlsim.numerics.horizon.daqp import TOLERANCE, Daqp, Quadratic
 
-_MOST_GUESSES = 4  # which together cost about as much as DAQP
+_MOST_GUESSES = 5  # which together cost about as much as DAQP
+_MOST_WRONG = 6  # limits, or one for each six moves; a guess that is further out seldom leads to the solution
 
 
 def cholesky(form: Array) -> Array | None:
@@ -32,7 +33,7 @@ class QP:
     """
 
     def __init__(self, size: int) -> None:
-        self.cold = Daqp(size)
+        self.cold, self._most_wrong = Daqp(size), max(_MOST_WRONG, size // _MOST_WRONG)
         self._origin = np.eye(1, size + 1, size).ravel()  # [0, 1]
         self._edges = self._forces = np.zeros(
             0
@@ -70,19 +71,17 @@ class QP:
         for _ in range(0 if factor is None else _MOST_GUESSES):
             scaled = self._origin
             if active.size:  # hold these limits as equations
-                rows = limits.take(active, 0)
-                normals = dtrsm(
-                    1.0, factor, rows.T, 0, 0, 1, 0, 1
-                )  # in place; the last row becomes the free values
-                excess = normals[-1] - edges.take(active)
-                normals[-1] = 0.0
-                gram = rows.dot(normals)
+                normals = dtrsm(1.0, factor, limits.take(active, 0), 1)
+                free = normals[:, -1]  # their values if no limit bound
+                excess = free - edges.take(active)
+                free.fill(0.0)
+                gram = normals.dot(normals.T)
                 if softness is not None:
                     gram.flat[:: active.size + 1] += softness.take(active)
-                _, forces, singular = dposv(gram, excess)
+                _, forces, singular = dposv(gram, excess, 1, 0, 1)
                 if singular:
                     break
-                scaled = dgemv(-1.0, normals, forces, 1.0, scaled)
+                scaled = dgemv(-1.0, normals, forces, 1.0, scaled, 0, 1, 0, 1, 1)
             step: Array = dtrsv(factor, scaled)
             pushed = values = limits.dot(step)
             if active.size:  # push each to about where it would go if it were let go
@@ -96,7 +95,7 @@ class QP:
                 self._active, self._edges, self._forces = active, edges, forces[: active.size]
                 return step
             active = (pushed != edges).nonzero()[0]
-            if not error < np.inf or (active.size >= step.size and softness is None):
+            if not error < np.inf or np.count_nonzero(abs(gaps) > TOLERANCE) > self._most_wrong:
                 break
         if (found := self.cold.solve(problem, softness, self._active)) is None:
             return None

@@ -14,21 +14,21 @@ class Reduction:
 
     def __init__(self, goal: Goal, sweep: Sweep) -> None:
         self._goal, self._sweep, grid = goal, sweep, sweep.grid
-        self._moves, self._weights = grid.moves.ravel(), goal.weight[:, None]
+        self._moves = grid.moves.ravel()
         self._differences = np.eye(grid.nu, grid.nu + 1) - np.eye(grid.nu, grid.nu + 1, -grid.moved.size)
         self._form = np.zeros((grid.nu + 1, grid.nu + 1), order="F")
         self._costed, self._limited = sweep.places[goal.costed], sweep.places[goal.limited]
         self._errors, self._weighted = np.zeros((2, goal.costed.size, grid.nu + 1))
         self._errors_now, self._factors = self._errors[:, -1], (self._weighted.T, self._errors.T)
         self._order = self._later = np.zeros(0, np.intp)
-        self._weigh_moves()
+        self._weigh()
         self._lay_out_limits()
 
     def pose(self) -> Quadratic:
         """At the sweep's last linearisation. The next call overwrites it."""
         goal, table, form = self._goal, self._sweep.table, self._form
         if goal.move_weight is not self._move_weight:
-            self._weigh_moves()
+            self._weigh()
         if goal.floor is not self._problem.lower:
             self._lay_out_limits()
         table.take(self._costed, 0, self._errors, "clip")
@@ -67,8 +67,9 @@ class Reduction:
             self._later = np.concatenate([moves, grid.nu + of_rows, grid.nu + of_rows.size + of_changes])
         return self._later if shifted else self._order
 
-    def _weigh_moves(self) -> None:
+    def _weigh(self) -> None:
         self._move_weight = weight = self._goal.move_weight
+        self._weights = np.outer(self._goal.weight, np.ones(weight.size + 1))
         slopes = self._differences.T * (2 * weight)
         self._move_form = np.asfortranarray(slopes @ self._differences)
         self._move_slopes, self._move_gradient = self._move_form[:, :-1].copy(), self._move_form[:, -1]

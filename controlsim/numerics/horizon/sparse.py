@@ -1,9 +1,11 @@
 """The sweep for large elements."""
 
+from typing import Any
+
 import casadi as ca
 import numpy as np
 
-from controlsim.model.types import Array
+from controlsim.model.types import Array, Indices
 from controlsim.numerics.horizon.elimination import ordering
 from controlsim.numerics.horizon.grid import Grid
 from controlsim.numerics.horizon.kept import KeptElements
@@ -13,7 +15,8 @@ from controlsim.numerics.horizon.sweep import Sweep, require_finite
 class SparseSweep(Sweep):
     """A sparse LU of each element, applied to the columns of the moves that have begun.
 
-    The state-to-state matrix, which is dense, is never formed. One ordering serves every factorisation.
+    The state-to-state matrix, which is dense, is never formed. One ordering serves every factorisation. Where
+    a shifted plan has kept its factors, the sensitivities to its moves are the old ones too, shifted likewise.
     """
 
     def __init__(self, grid: Grid) -> None:
@@ -39,41 +42,52 @@ class SparseSweep(Sweep):
         )
         self._reports_by_w = reports_by_read.reshape(count, grid.ny, self._read.size)
         self._reports_by_c = reports_by_c.reshape(count, grid.ny, grid.nc)
-        # What each element adds to which column of its right-hand side. Here the constant comes first.
-        wiring = np.roll(self._wiring, 1, axis=2)
-        sides = [[*by_c[k].reshape(grid.nc, nw), self._elements.values[k, :nw]] for k in range(count)]
-        self._sides = [
-            [(sides[k][j], column) for j, column in zip(*wiring[k].nonzero(), strict=True)]
-            for k in range(count)
-        ]
-        # `basis` transposed, so that the columns in use are one block, laid out as SuperLU wants it
+        # `basis` transposed and with the constant first, so that the columns in use are one block, laid out as
+        # SuperLU wants it
         self._change = np.zeros((count, grid.nu + 1, nw))
-        self._used = (2 + np.maximum.accumulate(grid.source.max(axis=1))).tolist()
+        self._turn = np.roll(np.arange(grid.nu + 1), 1)  # of [step, 1] into that order
+        sides = [[*by_c[k].reshape(grid.nc, nw), self._elements.values[k, :nw]] for k in range(count)]
+        used = 2 + np.maximum.accumulate(grid.source.max(axis=1))
+        self._carried = self._count_carried()
+        rest = [np.append(0, np.arange(1 + self._carried, end)) for end in used]
+        self._all = [self._task(k, sides[k], np.arange(end)) for k, end in enumerate(used)]
+        self._rest = [self._task(k, sides[k], columns) for k, columns in enumerate(rest)]
+        self._whole = False  # whether the last sweep came to its end
         self.table, self.places = np.zeros((count * grid.ny, grid.nu + 1)), np.arange(count * grid.ny)
 
     def forget(self) -> None:
         self._elements.forget()
 
     def condense(self, near: float) -> None:
-        change, elements = self._change, self._elements
-        elements.update(near)
-        for k, used in enumerate(self._used):
-            right = change[k - 1, :used].take(self._from, axis=1) if k else np.zeros((used, self.grid.nw))
-            right *= self._coupling
-            for side, column in self._sides[k]:
+        grid, change, elements = self.grid, self._change, self._elements
+        whole, self._whole = self._whole, False
+        kept, moves, later = whole * elements.update(near), 1 + self._carried, 1 + grid.moved.size
+        for k in range(grid.elements):
+            if k < kept:
+                end = min(moves, self._all[k][0].stop)
+                change[k, 1:end] = change[k + grid.per_sample, later : later + end - 1]
+            columns, sides = self._rest[k] if k < kept else self._all[k]
+            right = change[k - 1, columns].take(self._from, 1)
+            if k:
+                right *= self._coupling
+            else:
+                right.fill(0.0)
+            for side, column in sides:
                 right[column] += side
-            change[k, :used] = elements.factors[k].solve(right.T).T
-        rows = self._reports_by_w @ change.take(self._read, axis=2).transpose(0, 2, 1)
-        rows[:, :, 0] += elements.values[:, self.grid.nw :]
-        rows = np.roll(rows, -1, axis=2) + self._reports_by_c @ self._wiring[:, :-1]
-        self.table[:] = rows.reshape(self.table.shape)
+            change[k, columns] = elements.factors[k].solve(right.T).T
+        rows = self.table.reshape(grid.elements, grid.ny, -1)
+        through_w = self._reports_by_w @ change.take(self._read, 2).transpose(0, 2, 1)
+        np.matmul(self._reports_by_c, self._wiring[:, :-1], out=rows)
+        rows[:, :, :-1] += through_w[:, :, 1:]
+        rows[:, :, -1] = through_w[:, :, 0] + elements.values[:, grid.nw :]
         require_finite(self.table.ravel())
+        self._whole = True
 
     def basis(self) -> Array:
         return np.roll(self._change.take(self._place, axis=2), -1, axis=1).transpose(0, 2, 1)
 
     def expand(self, step: Array, out: Array) -> Array:
-        states = (np.roll(step, 1) @ self._change).take(self._place, axis=1)
+        states = (step.take(self._turn) @ self._change).take(self._place, 1)
         np.concatenate([states.ravel(), step[:-1]], out=out)
         rows: Array = self.table.dot(step)
         return rows
@@ -88,3 +102,15 @@ class SparseSweep(Sweep):
             multipliers[k, self._row_order] = -solved
             direct[k - 1] += np.bincount(self._from, self._coupling * solved, grid.nw)
         return multipliers.ravel()
+
+    def _count_carried(self) -> int:
+        """How many of the moves, from the first on, act just as the next move of their input does a sample later."""
+        sample, inputs, wiring = self.grid.per_sample, self.grid.moved.size, self._wiring[:, :, :-1]
+        alike = (wiring[:-sample, :, :-inputs] == wiring[sample:, :, inputs:]).all(axis=(0, 1))
+        return int(np.append(alike, False).argmin())
+
+    def _task(self, k: int, sides: list[Array], columns: Indices) -> tuple[Any, list[tuple[Array, int]]]:
+        """Columns for an element to solve, as a slice if it can be, and what the element adds to which of them."""
+        added = zip(*self._wiring[k][:, self._turn[columns]].nonzero(), strict=True)
+        chosen = slice(0, columns.size) if columns[-1] < columns.size else columns
+        return chosen, [(sides[j], int(column)) for j, column in added]
