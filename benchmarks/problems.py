@@ -139,7 +139,7 @@ def column() -> Problem:
 
 def reformer(cells: int = 10) -> Problem:
     """The steam reformer, 94 states and 30 algebraic variables."""
-    model, dt = cs.plants.steam_reformer(cells), 60.0
+    model, dt = cs.plants.steam_reformer(cells=cells), 60.0
     rest = cs.steady_state(model)
     temperature, hydrogen = rest["outlet_temperature"], rest["hydrogen"]
     return Problem(

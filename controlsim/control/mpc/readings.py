@@ -99,7 +99,7 @@ class Reader:
         point[index[used]] = numbers
 
 
-def _is_plain(value: Any, size: int) -> bool:
+def _is_plain(value: Any, size: int) -> Any:
     """Whether it is an array of `size` finite floats, which needs no further checks."""
     return (
         type(value) is np.ndarray

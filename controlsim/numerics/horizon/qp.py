@@ -10,8 +10,7 @@ from scipy.linalg.lapack import dposv, dpotrf
 from controlsim.model.types import Array, Indices
 from controlsim.numerics.horizon.daqp import TOLERANCE, Daqp, Quadratic
 
-_MOST_GUESSES = 5  # which together cost about as much as DAQP
-_MOST_WRONG = 6  # limits, or one for each six moves; a guess that is further out seldom leads to the solution
+_SLACK = 1 + 1e-9  # on the diagonal, to get past a guess whose limits depend on each other
 
 
 def cholesky(form: Array) -> Array | None:
@@ -33,12 +32,13 @@ class QP:
     """
 
     def __init__(self, size: int) -> None:
-        self.cold, self._most_wrong = Daqp(size), max(_MOST_WRONG, size // _MOST_WRONG)
+        self.cold = Daqp(size)
+        # The most guesses, and the most limits that one may get wrong; beyond either, DAQP is the quicker.
+        self._patience = max(5, size // 3)
         self._origin = np.eye(1, size + 1, size).ravel()  # [0, 1]
-        self._edges = self._forces = np.zeros(
-            0
-        )  # for each limit, its value if it binds; the active multipliers
-        self._active: Indices = np.zeros(0, np.intp)
+        self._active: Indices = np.zeros(0, np.intp)  # the limits that bind
+        self._forces = np.zeros(0)  # their multipliers
+        self._edges = np.zeros(0)  # for every limit, its value if it binds
 
     @property
     def multipliers(self) -> Array:
@@ -65,42 +65,58 @@ class QP:
             softness: For each limit, zero if it is hard. If not, it costs `excess**2 / (2 * softness)`.
             factor: The form's `cholesky`, if it is at hand.
         """
-        _, limits, lower, upper = problem
-        active, edges, forces = self._active, self._edges, self._forces[:0]
         factor = cholesky(problem.form) if factor is None else factor
-        for _ in range(0 if factor is None else _MOST_GUESSES):
-            scaled = self._origin
-            if active.size:  # hold these limits as equations
-                normals = dtrsm(1.0, factor, limits.take(active, 0), 1)
-                free = normals[:, -1]  # their values if no limit bound
-                excess = free - edges.take(active)
-                free.fill(0.0)
-                gram = normals.dot(normals.T)
-                if softness is not None:
-                    gram.flat[:: active.size + 1] += softness.take(active)
-                _, forces, singular = dposv(gram, excess, 1, 0, 1)
-                if singular:
-                    break
-                scaled = dgemv(-1.0, normals, forces, 1.0, scaled, 0, 1, 0, 1, 1)
-            step: Array = dtrsv(factor, scaled)
-            pushed = values = limits.dot(step)
-            if active.size:  # push each to about where it would go if it were let go
-                if softness is not None:
-                    values[active] -= softness.take(active) * forces
+        if factor is not None and (step := self._guess(problem, softness, factor)) is not None:
+            return step
+        if (found := self.cold.solve(problem, softness, self._active)) is None:
+            return None
+        self._adopt(found[1], problem.lower, problem.upper)
+        return found[0]
+
+    def _guess(self, problem: Quadratic, softness: Array | None, factor: Array) -> Array | None:
+        """A step is returned only if it meets all the conditions for an optimum."""
+        _, limits, lower, upper = problem
+        active, edges = self._active, self._edges
+        for _ in range(self._patience):
+            if active.size:
+                give = None if softness is None else softness.take(active)
+                step, forces, freed = self._hold(factor, limits.take(active, 0), edges.take(active), give)
+                values = limits.dot(step)
+                if give is not None:
+                    values[active] -= give * forces
                 pushed = values.copy()
-                pushed[active] += forces * gram.diagonal()
+                pushed[active] += freed
+            else:
+                step, forces = dtrsv(factor, self._origin), self._forces[:0]
+                pushed = values = limits.dot(step)
             edges = np.minimum(np.maximum(pushed, lower), upper)
             gaps = values - edges
             if (error := gaps.dot(gaps)) < TOLERANCE**2:
-                self._active, self._edges, self._forces = active, edges, forces[: active.size]
+                self._active, self._edges, self._forces = active, edges, forces
                 return step
             active = (pushed != edges).nonzero()[0]
-            if not error < np.inf or np.count_nonzero(abs(gaps) > TOLERANCE) > self._most_wrong:
+            hopeless = not error < np.inf or (softness is None and active.size > 2 * step.size)
+            if hopeless or np.count_nonzero(abs(gaps) > TOLERANCE) > self._patience:
                 break
-        if (found := self.cold.solve(problem, softness, self._active)) is None:
-            return None
-        self._adopt(found[1], lower, upper)
-        return found[0]
+        return None
+
+    def _hold(
+        self, factor: Array, rows: Array, edges: Array, give: Array | None
+    ) -> tuple[Array, Array, Array]:
+        """The step that keeps `rows` at their `edges`, the multipliers, and how far each row would go if let go."""
+        normals = dtrsm(1.0, factor, rows, 1)
+        free = normals[:, -1]  # the rows' values if none were held
+        excess = free - edges
+        free.fill(0.0)
+        gram = normals.dot(normals.T)
+        if give is not None:
+            gram.flat[:: edges.size + 1] += give
+        _, forces, singular = dposv(gram, excess, 1)
+        if singular:  # the forces need only point to the next guess, which is checked like any other
+            gram.flat[:: edges.size + 1] *= _SLACK
+            forces = dposv(gram, excess, 1)[1]
+        scaled = dgemv(-1.0, normals, forces, 1.0, self._origin, 0, 1, 0, 1, 1)
+        return dtrsv(factor, scaled), forces, forces * gram.diagonal()
 
     def _adopt(self, multipliers: Array, lower: Array, upper: Array) -> None:
         self._active = multipliers.nonzero()[0]

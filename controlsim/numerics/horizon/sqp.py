@@ -15,6 +15,7 @@ from controlsim.numerics.horizon.reduction import Reduction
 from controlsim.numerics.horizon.search import LineSearch
 from controlsim.numerics.horizon.sparse import SparseSweep
 from controlsim.numerics.horizon.sweep import SingularError, largest
+from controlsim.numerics.threads import OneThread
 
 MOST_ITERATIONS = 60
 _DENSE_UP_TO = 64  # unknowns in an element
@@ -75,7 +76,7 @@ class SQP:
         before, self._time = self._time, self._grid.clock.item(0)
         self._qp.start(self._goal.floor, self._goal.ceiling, self._reduction.later(self._time != before))
         try:
-            with np.errstate(all="ignore"):
+            with np.errstate(all="ignore"), OneThread():
                 rows = self._iterate(single)
                 if self._elastic and not single:
                     rows = self._try_hard_limits_again(rows)
