@@ -16,6 +16,7 @@ import numpy as np
 
 from benchmarks.problems import PROBLEMS, Problem, reactor
 from controlsim.numerics.buffers import Buffered
+from controlsim.numerics.horizon import sqp
 from controlsim.numerics.horizon.curvature import Curvature
 from controlsim.numerics.horizon.qp import QP
 from controlsim.numerics.horizon.sqp import SQP
@@ -81,7 +82,8 @@ class Stopwatch:
             if not function.is_a("Conic"):
                 buffered.evaluate = self.timed(MODEL, buffered.evaluate)
 
-        methods = [(SQP, "solve", ITERATION), (QP, "solve", QUADRATIC), (Curvature, "reduced", SWEEP)]
+        methods = [(SQP, "solve", ITERATION), (QP, "solve", QUADRATIC), (sqp, "cholesky", QUADRATIC)]
+        methods += [(Curvature, "reduced", SWEEP)]
         methods += [(kind, name, SWEEP) for kind in Sweep.__subclasses__() for name in ("condense", "expand")]
         with contextlib.ExitStack() as stack:
             stack.enter_context(patch.object(Buffered, "__init__", bind_timed))

@@ -16,9 +16,33 @@ def ordering(pattern: ca.Sparsity) -> tuple[Indices, Indices]:
     # A state's own equation is its natural pivot.
     costs = csc_matrix((np.where(rows == columns, 1.0, 2.0), (rows, columns)), (size, size))
     pivots = np.argsort(min_weight_full_bipartite_matching(costs)[1])
-    matched = ca.DM(pattern, 1.0)[pivots.tolist(), :].sparsity()
-    order = np.array((matched + matched.T).amd())
+    order = _markowitz(size, np.argsort(pivots)[rows], columns)
     return pivots[order], order
+
+
+def _markowitz(size: int, rows: Indices, columns: Indices) -> Indices:
+    """An order of the diagonal in which each pivot is the cheapest that is left (Markowitz, 1957).
+
+    A plant's flows run one way, so its Jacobian is far from symmetric, and this beats a minimum-degree order.
+    """
+    across: list[set[int]] = [set() for _ in range(size)]
+    down: list[set[int]] = [set() for _ in range(size)]
+    for i, j in zip(rows[rows != columns].tolist(), columns[rows != columns].tolist(), strict=True):
+        across[i].add(j)
+        down[j].add(i)
+    counts = np.array([len(a) * len(d) for a, d in zip(across, down, strict=True)], float)
+    order: list[int] = []
+    # Once half of what is left is filled in, the order matters no more.
+    while 2 * counts[k := int(counts.argmin())] < (left := size - len(order)) ** 2:
+        for lines, members, gained in ((across, down[k], across[k]), (down, across[k], down[k])):
+            for i in members:
+                lines[i] |= gained
+                lines[i] -= {i, k}
+        for i in across[k] | down[k]:
+            counts[i] = len(across[i]) * len(down[i])
+        counts[k] = np.inf
+        order.append(k)
+    return np.append(order, counts.argsort(kind="stable")[:left]).astype(np.intp)
 
 
 def eliminated(matrix: Expression, right: Expression) -> tuple[Expression, Expression]:

@@ -3,6 +3,7 @@
 from functools import cached_property
 
 import numpy as np
+from scipy.linalg.blas import daxpy, ddot
 
 from controlsim.model.types import Array
 from controlsim.numerics.horizon.curvature import Curvature, convexified
@@ -68,6 +69,7 @@ class SQP:
         self._curvature: Array | None = None
         self._rows: Array | None = None  # that the last step predicts
 
+    @np.errstate(all="ignore")
     def solve(self, single: bool = False) -> Outcome:
         """Iterate to convergence or, if `single`, once."""
         np.minimum(np.maximum(self._moves, self._goal.lowest), self._goal.highest, out=self._moves)
@@ -76,7 +78,7 @@ class SQP:
         before, self._time = self._time, self._grid.clock.item(0)
         self._qp.start(self._goal.floor, self._goal.ceiling, self._reduction.later(self._time != before))
         try:
-            with np.errstate(all="ignore"), OneThread():
+            with OneThread():
                 rows = self._iterate(single)
                 if self._elastic and not single:
                     rows = self._try_hard_limits_again(rows)
@@ -96,15 +98,15 @@ class SQP:
             self._rows = rows = self._direction(refresh)
             self._iterations += 1
             size = largest(step)
-            if size > self._tolerance and unknowns.dot(unknowns) > 25 * unknowns.size:  # far from its scale
+            if size > self._tolerance and ddot(unknowns, unknowns) > 25 * unknowns.size:  # far from its scale
                 size = largest(step / np.maximum(1, np.abs(unknowns)))
             rate = size / last
             if single or (quadratic and not self._shortened) or self._is_close(iteration, size, rate):
-                unknowns += step
+                daxpy(step, unknowns)
                 return rows
             length = 1.0
             if size < _TINY or (size < _NEAR and rate < 0.7 and not self._elastic):
-                unknowns += step
+                daxpy(step, unknowns)
             elif not (length := self._search.take(step, rows)):
                 raise _Failure("the line search found no better point")
             else:
@@ -129,8 +131,10 @@ class SQP:
             rate = max(rate, _LEAST_RATE)
         if self._shortened or self._elastic:
             rate = max(rate, 0.5)
-        size = min(size, max(_LATER * size, largest(self._step.take(self._applied))))
-        return size * rate < self._tolerance * (1 - rate) or size < 0.1 * self._tolerance
+        enough = self._tolerance * max(
+            1 / rate - 1, 0.1
+        )  # the size of a step that leaves little enough to go
+        return size < enough or (_LATER * size < enough and largest(self._step.take(self._applied)) < enough)
 
     def _try_hard_limits_again(self, rows: Array) -> Array:
         """A linearisation far from the solution may have been at fault, not the limits."""
