@@ -22,6 +22,7 @@ from controlsim.numerics.integrator import Integrator
 from controlsim.numerics.kalman import Belief
 from controlsim.numerics.observability import hidden
 from controlsim.numerics.slopes import Slopes
+from controlsim.numerics.threads import OneThread
 from controlsim.results.run import Run, StepRecord
 from controlsim.results.solution import Solution
 
@@ -136,7 +137,7 @@ class Estimator(Block):
         if self._timeline.echoes.size and self._keep_more_lags():
             changed = 0
         self._trouble, self._iterations, self._fell_back = "", 0, False
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"), OneThread():
             mean, covariance = self._update(changed)
             self._point, sigma = self._report(self._timeline.nodes[-1], mean, covariance)
         status = "failed" if self._trouble else "ok"

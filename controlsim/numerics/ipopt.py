@@ -1,4 +1,4 @@
-"""The options of IPOPT that steady states and trajectories share."""
+"""The options of IPOPT that its callers share."""
 
 QUIET = {"print_time": False, "show_eval_warnings": False, "ipopt.sb": "yes", "ipopt.print_level": 0}
 USUAL = QUIET | {

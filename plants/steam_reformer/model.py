@@ -33,8 +33,8 @@ _SENSORS = {
 
 
 def steam_reformer(
-    cells: int = 10,
     *,
+    cells: int = 10,
     wall_layers: int = 3,
     kinetics: str = "xu-froment",
     plant: str = "A",

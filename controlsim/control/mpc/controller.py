@@ -145,7 +145,6 @@ class MPC(Block):
         self.dt = terms.dt
         _warn_of_unseen_moves(system, terms)
         self._feedback = Feedback(system, feedback, bias_time, terms.dt, terms.moved)
-        self._on_plant = False  # whether simulate has checked the names of the setpoints
         self._setpoints = np.empty(0)  # the latest, in a point
         self._rows: Array | None = None  # of the last plan
         self._build(terms)
@@ -164,12 +163,10 @@ class MPC(Block):
         began = perf_counter()
         t = t if type(t) is float and t - t == 0 else checks.number(t, "The time")
         feedback, terms, end = self._feedback, self._formulation.terms, self._settings.end_time
-        if self._on_plant and feedback.time is not None and t < feedback.time:
-            self._on_plant = False  # the user's own loop begins, after a run of simulate
-            self.reset()
+        self._resume(t, feedback.time)
         now = self._outlook.read(t, _NONE if setpoints is None else setpoints)
         if (
-            not self._on_plant
+            not self._simulated
             and setpoints is not None
             and not self._checked_names.issuperset(setpoints.keys())
         ):
@@ -368,7 +365,7 @@ class MPC(Block):
         self._checked_names = set(setpoints.keys())
 
     def _connect(self, plant: Model) -> None:
-        self._on_plant = True
+        self._simulated = True
         system, catalogue = system_of(plant), self._system.catalogue
         system.catalogue.indices(self._formulation.terms.manipulated, "The MPC's move", ["input"])
         if catalogue.time_unit != system.catalogue.time_unit:

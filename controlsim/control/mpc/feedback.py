@@ -125,7 +125,9 @@ class Feedback:
         return Integrator(self._system)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {key: value for key, value in self.__dict__.items() if key != "integrator"}
+        return {
+            key: value for key, value in self.__dict__.items() if key not in ("integrator", "_linearizer")
+        }
 
     def _sort_sensors(self) -> None:
         """A slow sensor has a period, a late one has a delay, and a prompt one has neither."""

@@ -8,22 +8,22 @@ import numpy as np
 from controlsim.model.types import Array, Expression
 from controlsim.numerics.horizon.goal import Goal
 from controlsim.numerics.horizon.grid import Grid
+from controlsim.numerics.ipopt import QUIET
 
 # The largest weight is 1, so gradients are small, and IPOPT's tolerances are absolute.
 COST_FACTOR = 1e3
-IPOPT_OPTIONS = {
-    "print_time": False,
-    "error_on_fail": False,
-    "show_eval_warnings": False,
-    "calc_lam_p": False,
-    "inputs_check": False,  # it prints a warning when limits with equal sides outnumber the moves
-    "ipopt.sb": "yes",
-    "ipopt.print_level": 0,
-    "ipopt.tol": 1e-8,
-    "ipopt.max_iter": 300,
-    "ipopt.bound_relax_factor": 0.0,
-    "ipopt.mumps_permuting_scaling": 0,  # its default slows collocation systems down, or gets their inertia wrong
-}
+IPOPT_OPTIONS = (
+    QUIET
+    | {
+        "error_on_fail": False,
+        "calc_lam_p": False,
+        "inputs_check": False,  # it prints a warning when limits with equal sides outnumber the moves
+        "ipopt.tol": 1e-8,
+        "ipopt.max_iter": 300,
+        "ipopt.bound_relax_factor": 0.0,
+        "ipopt.mumps_permuting_scaling": 0,  # its default slows collocation systems down, or gets their inertia wrong
+    }
+)
 
 
 def failure_of(statistics: dict[str, Any]) -> str:
