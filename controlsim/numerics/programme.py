@@ -20,6 +20,7 @@ _IPOPT = ipopt.USUAL | {
     "ipopt.bound_relax_factor": 0.0,  # a root or a logarithm has no value past its bound
     "ipopt.diverging_iterates_tol": 1e13,
 }
+_LOCAL = {"ipopt.mu_init": 1e-7}  # a larger barrier smooths shallow minima away, the best among them
 DIVERGING = "Diverging_Iterates"
 _SETTLED = 1e-8  # a relative step, after which Newton's method is within rounding of the answer
 _SLACK = 1e-10  # how far a bound or the sign of a multiplier may be out by rounding
@@ -72,13 +73,16 @@ class Programme:
             ca.Function("kkt", self._arguments, [self._conditions, matrix, self._problem["f"]])
         )
 
-    def solve(self, guess: Array, given: Array, lower: Array, upper: Array) -> Outcome:
-        """Search with IPOPT, and settle the active bounds exactly."""
-        outcome = self._search(guess, given, lower, upper)
+    def solve(
+        self, guess: Array, given: Array, lower: Array, upper: Array, *, local: bool = False
+    ) -> Outcome:
+        """Search with IPOPT, and settle the active bounds exactly. `local` keeps to the basin of the guess."""
+        solver = self._local_ipopt if local else self._ipopt
+        outcome = self._search(solver, guess, given, lower, upper)
         if outcome.solved and (direction := outcome.kkt.descent()) is not None:
             # IPOPT stops at a saddle point if it starts on one.
             for step in (0.1, -0.1):
-                other = self._search(outcome.values + step * direction, given, lower, upper)
+                other = self._search(solver, outcome.values + step * direction, given, lower, upper)
                 if not other.solved or other.cost < outcome.cost:
                     return other
         return outcome
@@ -136,8 +140,7 @@ class Programme:
         slopes: Array = self._by_given(outcome.values, outcome.multipliers, given)[:, which].full()
         return slopes
 
-    def _search(self, guess: Array, given: Array, lower: Array, upper: Array) -> Outcome:
-        solver = self._ipopt
+    def _search(self, solver: "_Solver", guess: Array, given: Array, lower: Array, upper: Array) -> Outcome:
         values, _, _, forces, multipliers = (
             result.copy() for result in solver(guess.clip(lower, upper), given, lower, upper)[:5]
         )
@@ -160,6 +163,10 @@ class Programme:
     @cached_property
     def _ipopt(self) -> "_Solver":
         return _Solver(ca.nlpsol("steady", "ipopt", self._problem, _IPOPT))
+
+    @cached_property
+    def _local_ipopt(self) -> "_Solver":
+        return _Solver(ca.nlpsol("steady", "ipopt", self._problem, _IPOPT | _LOCAL))
 
     @cached_property
     def _by_given(self) -> ca.Function:

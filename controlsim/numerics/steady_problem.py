@@ -128,9 +128,12 @@ class SteadyProblem:
         return self._optimal(case, self._without_idle_bounds(case, outcome, given, *bounds), given)
 
     def attempt(self, case: Case) -> Optimal | None:
-        """One search from `case.point`, with no second try and no diagnosis."""
-        given, bounds = self._given(case), self.bounds(case)
-        outcome = self.programme.solve(self._guess(case, case.point), given, *bounds)
+        """The minimum near the steady state that belongs to `case.point`, with no diagnosis if none is found."""
+        given, bounds, steady = self._given(case), self.bounds(case), self._settled(case.point)
+        guess = self._guess(case, case.point if steady is None else steady)
+        outcome = self.programme.solve(guess, given, *bounds, local=True)
+        if not outcome.solved:  # the usual barrier copes better with a poor guess
+            outcome = self.programme.solve(self._guess(case, case.point), given, *bounds)
         if not outcome.solved:
             return None
         return self._optimal(case, self._without_idle_bounds(case, outcome, given, *bounds), given)

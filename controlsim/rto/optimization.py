@@ -1,19 +1,18 @@
 """The best steady state."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from collections.abc import Sequence
 
 import numpy as np
 
 from controlsim.model import checks
-from controlsim.model.errors import ModelError, SolveError
+from controlsim.model.errors import ModelError
 from controlsim.model.model import Model
 from controlsim.model.system import system_of
-from controlsim.model.types import Array, Limits, Values
+from controlsim.model.types import Limits, Values
 from controlsim.model.variables import COMPUTED, GIVEN
-from controlsim.numerics.conflicts import Unbounded
 from controlsim.numerics.steady_problem import Case, Optimal, SteadyProblem
 from controlsim.rto import posing
+from controlsim.rto.multistart import search_widely
 from controlsim.rto.optimum import Optimum
 
 MOST_STARTS = 10_000
@@ -41,7 +40,8 @@ def optimize(
         values: Overrides disturbances and parameters. Naming anything else holds it at that value.
         free: The inputs, disturbances and parameters to choose. By default, the inputs not in `values`.
         start: A first guess. An earlier optimum of the same problem makes the solve much quicker.
-        starts: The number of searches, of which the best is returned. All but the first start at random.
+        starts: The number of searches, of which the best is returned. Of those after the first, half start all
+            over the free variables' ranges, and half from random changes to the best so far.
         seed: Makes those starts repeatable.
 
     Returns:
@@ -58,7 +58,7 @@ def optimize(
     warm = start._optimal if isinstance(start, Optimum) and start._problem is optimizer.problem else None
     if starts == 1:
         return optimizer.result(optimizer.problem.solve(case, warm))
-    found = _search_widely(optimizer.problem, case, warm, starts, seed)
+    found = search_widely(optimizer.problem, case, warm, starts, seed)
     return optimizer.result(found[0], found)
 
 
@@ -135,37 +135,3 @@ class Optimizer:
         """What a user sees of a solution."""
         fixed = posing.named(self.system, self._values)
         return Optimum(self.problem, optimal, self.goal, self.sign, fixed, others or [optimal])
-
-
-def _search_widely(
-    problem: SteadyProblem, case: Case, warm: Optimal | None, starts: int, seed: int
-) -> list[Optimal]:
-    """The solution of each search that ends in one, best first."""
-    found, failure = [], None
-    try:
-        found.append(problem.solve(case, warm))
-    except SolveError as error:
-        failure = error
-    for point in _scattered(problem, case, found[0].point if found else case.point, starts - 1, seed):
-        if optimal := problem.attempt(replace(case, point=point)):
-            found.append(optimal)
-    if failure and (not found or isinstance(failure, Unbounded)):
-        raise failure
-    return sorted(found, key=lambda optimal: optimal.cost)
-
-
-def _scattered(problem: SteadyProblem, case: Case, base: Array, count: int, seed: int) -> Iterator[Array]:
-    """A Latin hypercube over the free variables. Where one has no bound, it spans twice its scale."""
-    catalogue, random = problem.system.catalogue, np.random.default_rng(seed)
-    free = problem.free if problem.system.nz <= problem.system.ng else problem.unknown
-    low, high = np.maximum(case.low, catalogue.lower)[free], np.minimum(case.high, catalogue.upper)[free]
-    centre, scale = np.nan_to_num(case.point[free]).clip(low, high), problem.system.scale[free]
-    low, high = (
-        np.where(np.isfinite(low), low, centre - 2 * scale),
-        np.where(np.isfinite(high), high, centre + 2 * scale),
-    )
-    strata = random.permuted(np.tile(np.arange(count), (free.size, 1)), axis=1).T
-    for shares in (strata + random.random(strata.shape)) / count:
-        point = base.copy()
-        point[free] = low + shares * (high - low)
-        yield point
