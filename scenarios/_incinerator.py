@@ -66,14 +66,6 @@ def operating_plant(mismatch: float = 0.0) -> cs.Model:
     return model.with_values({name: rest[name] for name in rest if model.variables[name].kind in kinds})
 
 
-def starved(model: cs.Model) -> cs.Solution:
-    """A steady state with slow rollers and little air. It leads to the best local optimum, which few starts do."""
-    air = model.variables["primary_air"].lower
-    return cs.steady_state(
-        model, values={"primary_air": air, "roller_speed": 0.05, "waste": 6000, "ammonia": 8}
-    )
-
-
 def wandering(mean: float, spread: float, memory: float, duration: float, seed: int) -> cs.Signal:
     """A random drift from `mean`, with the standard deviation `spread`, that forgets in `memory` minutes."""
     times = np.arange(0, duration + memory / 5, memory / 5)

@@ -30,16 +30,16 @@ from controlsim.scenarios._incinerator import (
 
 # The conventional scheme's gains and integral times (min), from a search for the least cost in the default trial.
 TUNING = {
-    "air_gain": 170.0,
-    "air_time": 1.1,
-    "waste_gain": 920.0,
-    "waste_time": 3.2,
-    "secondary_gain": 40.0,
-    "roller_gain": 0.01,
-    "roller_time": 1.4,
-    "methane_gain": 0.42,
-    "ammonia_gain": 0.094,
-    "ammonia_time": 8.3,
+    "air_gain": 61.0,
+    "air_time": 0.2,
+    "waste_gain": 530.0,
+    "waste_time": 1.2,
+    "secondary_gain": 67.0,
+    "roller_gain": 0.011,
+    "roller_time": 2.5,
+    "methane_gain": 0.43,
+    "ammonia_gain": 0.084,
+    "ammonia_time": 8.7,
 }
 
 

@@ -2,9 +2,9 @@
 
 Manca's initial point breaks three limits. The optimiser first moves what he moved (the waste, the rollers and
 the reheat methane, with the ammonia to match), and then every input. Steam is capped and waste pays a fee, so the
-best plant is a wasteful one: with a free hand it leaves more unburnt and runs the air high, to take in more
-waste for the same steam. There are several local optima, of nearly equal profit, because a roller can be made to
-burn less in two ways: by turning fast, or by getting little air.
+best plant is a wasteful one: with a free hand it starves the grate, leaves as much unburnt as it may and runs the
+other air high, to take in more waste for the same steam. There are two local optima of nearly equal profit, in
+which the last two rollers swap roles: one turns slowly with little air, and the other fast with much.
 
 Two other questions follow: what cleaner air costs, and how much sewage sludge to blend into the waste.
 """
@@ -19,7 +19,6 @@ from matplotlib.figure import Figure
 
 import controlsim as cs
 from controlsim.plants.incinerator import LIMITS, PUBLISHED_OPTIMUM, Waste
-from controlsim.scenarios._incinerator import starved
 
 MANCAS_INPUTS = ["waste", "roller_speed", "denox_methane", "ammonia"]
 POLLUTANTS = ["stack_nox", "stack_nh3", "stack_so2", "stack_hcl", "stack_co"]
@@ -41,7 +40,7 @@ def run(
 
     initial = cs.steady_state(model)
     like_manca = cs.optimize(model, maximize="profit", limits=LIMITS, free=MANCAS_INPUTS)
-    best = cs.optimize(model, maximize="profit", limits=LIMITS, start=starved(model), starts=starts)
+    best = cs.optimize(model, maximize="profit", limits=LIMITS, starts=starts)
     points = {
         "Initial": initial,
         "Published optimum": PUBLISHED_OPTIMUM,
@@ -99,15 +98,11 @@ def trade_off(model: cs.Model, best: cs.Solution) -> pd.DataFrame:
 def by_blend(model: cs.Model, best: cs.Solution) -> pd.Series:
     """The most profit at each share of the second waste."""
     shares = np.union1d(np.linspace(0, 36, 13), [best["blend"]])
-    guesses = best, starved(model)
-
-    def profit(share: float, guess: cs.Solution) -> float:
-        held = {"blend": share}
-        return cs.optimize(
-            model, maximize="profit", limits=LIMITS, values=held, start=guess, starts=2
-        ).objective
-
-    return pd.Series([max(profit(share, guess) for guess in guesses) for share in shares], shares)
+    found = [
+        cs.optimize(model, maximize="profit", limits=LIMITS, values={"blend": share}, starts=4)
+        for share in shares
+    ]
+    return pd.Series([point.objective for point in found], shares)
 
 
 def side_by_side(points: Mapping[str, Mapping[str, Any]], best: cs.Solution) -> pd.DataFrame:

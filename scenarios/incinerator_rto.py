@@ -20,8 +20,8 @@ from controlsim.scenarios.incinerator_mpc_vs_pi import conventional
 TARGETS = shared.ERRORS | dict.fromkeys(shared.DROPS, 2.0) | {"alkali": 0.01}
 TARGETS |= {"primary_air": 400.0, "afterburner_air": 400.0, "afterburner_methane": 10.0}
 MOVES = shared.MOVES | {"afterburner_air": 200, "afterburner_methane": 5, "caustic": 5}
-# Wet waste has several optima, which burn it on different rollers. This makes the RTO walk, not jump.
-TRUST_REGION = {"primary_air": 1000.0, "afterburner_air": 1000.0}
+# The RTO must walk, not jump: a roller's air raises its pressure drop at once, and other optima lie far away.
+TRUST_REGION = {"primary_air": 400.0, "afterburner_air": 1000.0}
 
 
 def run(
@@ -75,9 +75,7 @@ def run(
         run.limits = dict(LIMITS)
         return run
 
-    average = cs.optimize(
-        plant, maximize="profit", limits=shared.inside_limits(), start=shared.starved(plant)
-    )
+    average = cs.optimize(plant, maximize="profit", limits=shared.inside_limits())
     runs = {
         "RTO and MPC": day([rto, mpc], 2, average),
         "MPC, optimised once": day(mpc, 2, average),
@@ -94,7 +92,7 @@ def run(
     report.add_figure("The day", cs.compare(runs).plot(shown, time_unit="h"))
     report.add_figure(
         "What the RTO saw and did",
-        followed.plot(["heating_value", "moisture", "primary_air[2]", "afterburner_air"], time_unit="h"),
+        followed.plot(["heating_value", "moisture", "primary_air[0]", "afterburner_air"], time_unit="h"),
     )
     report.add_table(
         "Mean profit",
@@ -124,7 +122,6 @@ def ceiling(plant: cs.Model, run: cs.Run, start: cs.Solution) -> float:
     )
     limits = shared.inside_limits()
     found = [
-        cs.optimize(plant, maximize="profit", limits=limits, values=waste, start=start, starts=2)
-        for waste in wastes
+        cs.optimize(plant, maximize="profit", limits=limits, values=waste, start=start) for waste in wastes
     ]
     return float(np.mean([best.objective for best in found]))

@@ -6,9 +6,9 @@ With plenty of waste, every input is spent on a limit. Holding those limits lose
 which loops are worth having. A limit that is left to a constant flow swings, so the plant must back off by the
 swing, which costs about the limit's marginal value for each unit.
 
-When waste is short and the air to each roller is free, two degrees of freedom remain. Every pair of candidates is
-ranked by what it loses against optimising all the time. The optimum is flat, so what sets the pairs apart is
-whether they keep the other limits.
+When waste is short and the air to each roller is free, one degree of freedom remains. Each candidate is ranked by
+what holding it loses against optimising all the time. The optimum is flat, so what sets the candidates apart is
+whether they keep the other limits. Oxygen, the usual choice, does not.
 """
 
 from typing import Any
@@ -32,7 +32,8 @@ LOOPS = {
 }
 # Each candidate: its name in words, and how well it can be held.
 CANDIDATES = {
-    "pressure_drop[1]": ("pressure drop 2", 0.5),
+    "oxygen": ("oxygen", 0.05),
+    "flue_flow": ("flue gas flow", 400.0),
     "roller_speed[0]": ("speed 1", 0.0005),
     "primary_air[0]": ("air 1", 80.0),
     "primary_air[1]": ("air 2", 100.0),
@@ -66,7 +67,7 @@ def run(*, heating_value: float = 0.5, moisture: float = 2.0, supply: float = 53
     )
     held = ranking["controlled"][0].held
     ranking["controlled"] = [
-        " + ".join(CANDIDATES[name][0] for name in pair) for pair in ranking["controlled"]
+        " + ".join(CANDIDATES[name][0] for name in choice) for choice in ranking["controlled"]
     ]
     ranking = ranking.set_index("controlled")
 
@@ -81,9 +82,9 @@ def run(*, heating_value: float = 0.5, moisture: float = 2.0, supply: float = 53
             "loss with every limit held (EUR/h)": round(all_held["loss"][0], 6) + 0.0,
             "most valuable loop": loops["cost (EUR/h)"].idxmax(),
             "its value (EUR/h)": loops["cost (EUR/h)"].max(),
-            "best pair when waste is short": ranking.index[0] if ranking["feasible"].any() else "none",
+            "best to hold when waste is short": ranking.index[0] if ranking["feasible"].any() else "none",
             "its loss (EUR/h)": ranking["loss"].iloc[0],
-            "pairs that cannot keep the limits": int((~ranking["feasible"]).sum()),
+            "choices that cannot keep the limits": int((~ranking["feasible"]).sum()),
         }
     )
     return report
@@ -110,10 +111,10 @@ def without(
     }
 
 
-def losses(loops: pd.Series, pairs: pd.Series) -> Figure:
+def losses(loops: pd.Series, choices: pd.Series) -> Figure:
     figure, panels = plt.subplots(1, 2, figsize=(12, 4.6))
-    titles = "Plenty of waste: doing without a loop", "Short of waste: holding a pair"
-    for axes, loss, title in zip(panels, (loops.sort_values(ascending=False), pairs), titles, strict=True):
+    titles = "Plenty of waste: doing without a loop", "Short of waste: holding a variable"
+    for axes, loss, title in zip(panels, (loops.sort_values(ascending=False), choices), titles, strict=True):
         axes.bar_label(axes.barh(loss.index, loss), fmt="%.2f", padding=3)
         axes.set(title=title, xlabel="Loss (EUR/h)")
         axes.margins(x=0.12)

@@ -1,8 +1,11 @@
 """Where the fitted numbers come from: Manca's initial point, and five chosen design values."""
 
+import casadi as ca
+
 import controlsim as cs
 from controlsim.plants.incinerator.limits import PUBLISHED_INITIAL
 
+_TOTAL_AIR = "total_primary_air"
 _DESIGN = {
     "steam_temperature": 400.0,
     "economiser_temperature": 230.0,
@@ -16,7 +19,9 @@ FITTED = {
     "heating_value": "steam",
     "secondary_air": "oxygen",
     "particle_size": "unburnt",
-    **{f"pore_size[{i}]": f"pressure_drop[{i}]" for i in range(4)},
+    "pore_size": "pressure_drop[0]",
+    **{f"primary_air[{i}]": f"pressure_drop[{i}]" for i in (1, 2, 3)},
+    "primary_air[0]": _TOTAL_AIR,
     "exchanger_conductance": "denox_temperature",
     "hcl_transfer_units": "stack_hcl",
     "so2_transfer_units": "stack_so2",
@@ -33,8 +38,12 @@ def calibrate(model: cs.Model) -> cs.Model:
     """A copy of an incinerator that is at rest at Manca's initial point.
 
     Use it after changing a chosen parameter, as in `calibrate(incinerator(grate=Grate(width=3.0)))`.
+    The primary air keeps the model's total, and is split anew.
     """
-    point = cs.steady_state(model, values={**PUBLISHED_INITIAL, **_DESIGN}, free=list(FITTED))
-    computed = {name for name, variable in model.variables.items() if variable.kind == "output"}
+    fitting = model.with_values({})
+    fitting.output(_TOTAL_AIR, ca.sum1(fitting["primary_air"]), unit="Nm3/h")
+    total = {_TOTAL_AIR: float(model.variables["primary_air"].nominal.sum())}
+    point = cs.steady_state(fitting, values={**PUBLISHED_INITIAL, **_DESIGN, **total}, free=list(FITTED))
+    computed = {name for name, variable in fitting.variables.items() if variable.kind == "output"}
     unset = {"moisture", "chlorine", "sulphur"}
     return model.with_values({name: point[name] for name in point if name not in computed | unset})

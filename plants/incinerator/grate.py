@@ -25,14 +25,12 @@ class Grate:
     length: float = 1.75  # m of bed on one roller
     density: float = 300.0  # kg of dry solids per m3 of bed
     voidage: float = 0.5
-    particle_size: float = 33.0418  # mm; fitted to the unburnt share of the ash
-    # mm, Ergun's diameter; fitted to the pressure drops
-    pore_sizes: tuple[float, ...] = (1.1963, 1.11822, 1.02252, 0.782946)
+    particle_size: float = 32.3551  # mm; fitted to the unburnt share of the ash
+    pore_size: float = 1.07862  # mm, Ergun's diameter; fitted to the pressure drops
     stirring_gain: float = 2.0  # Manca's delta
     stirring_speed: float = 0.1  # rpm, Manca's lambda
     drying_time: float = 1.5  # min, under a furnace at 1000 °C
-    damp_limit: float = 0.2  # kg of water per kg of dry solids that leaves 1/e of the surface burning
-    nitrogen_yield: float = 0.262631  # times Bowman's yield; fitted to 400 mg/Nm3 of raw NOx, which is chosen
+    nitrogen_yield: float = 0.267029  # times Bowman's yield; fitted to 400 mg/Nm3 of raw NOx, which is chosen
     combustible_heat_capacity: float = 1.5  # kJ/(kg K)
     ash_heat_capacity: float = 1.0  # kJ/(kg K)
 
@@ -58,16 +56,21 @@ def add_grate(m: cs.Model, p: Grate, feed: waste.Feed, temperature: cs.Expressio
     )
     air = m.input(
         "primary_air",
-        [7920.0, 9240.0, 6600.0, 2640.0],  # chosen: 30, 35, 25 and 10 %
+        [
+            6672.31,
+            8625.21,
+            6948.05,
+            4154.43,
+        ],  # the total is chosen, and its split fitted to the pressure drops
         unit="Nm3/h",
-        bounds=([4000, 4500, 3300, 1300], [12000, 14000, 10000, 4000]),
+        bounds=([3300, 4300, 3500, 2100], [10000, 13000, 10400, 6200]),  # half to 1.5 times that
     )
     size = m.parameter("particle_size", p.particle_size, unit="mm", bounds=(1, 500))
-    pores = m.parameter("pore_size", p.pore_sizes, unit="mm", bounds=(0.1, 100))
+    pores = m.parameter("pore_size", p.pore_size, unit="mm", bounds=(0.1, 100))
     nitrogen_yield = m.parameter("nitrogen_yield", p.nitrogen_yield, bounds=(0, 1))
     combustible = m.state(
         "combustible",
-        [170.0, 40.0, 7.0, 1.5],
+        [140.0, 26.0, 5.5, 1.4],
         unit="kg",
         bounds=(0, None),
         scale=[170, 50, 20, 10],
@@ -84,7 +87,7 @@ def add_grate(m: cs.Model, p: Grate, feed: waste.Feed, temperature: cs.Expressio
     )
     burning = m.algebraic(
         "burning",
-        [1200.0, 1100.0, 350.0, 60.0],
+        [1400.0, 900.0, 250.0, 50.0],
         unit="kg/h",
         scale=[1200, 1100, 500, 300],
         label="burning on roller",
@@ -97,8 +100,8 @@ def add_grate(m: cs.Model, p: Grate, feed: waste.Feed, temperature: cs.Expressio
     _convey(m, water, feed.water, passing, drying)
 
     oxygen = gas.air(air)["O2"]
-    surface = _burning_surface(p, size, combustible, water / (combustible + ash + 1.0), speed)
-    taken = oxygen * (1 - cs.exp(-_transfer_units(p, size, air, surface)))
+    units = _transfer_units(p, size, air, _burning_surface(p, size, combustible, speed))
+    taken = oxygen * _share_taken(units)
     m.equation(burning, taken / -waste.GASIFICATION["O2"], name="oxygen transfer to the bed")
 
     depth = m.output("bed_depth", (combustible + ash) / (p.density * p.area), unit="m")
@@ -142,11 +145,11 @@ def _drying(p: Grate, water: cs.Expression, temperature: cs.Expression) -> cs.Ex
 
 
 def _burning_surface(
-    p: Grate, size: cs.Expression, combustible: cs.Expression, dampness: cs.Expression, speed: cs.Expression
+    p: Grate, size: cs.Expression, combustible: cs.Expression, speed: cs.Expression
 ) -> cs.Expression:
-    """In m2 (equations 13 and 14). Turning the heap uncovers more of it, and damp waste does not burn."""
+    """In m2 (equations 13 and 14). Turning the heap uncovers more of it."""
     stirring = 1 + p.stirring_gain * (1 - cs.exp(-speed / p.stirring_speed))
-    return stirring * cs.exp(-dampness / p.damp_limit) * 6000 / size * combustible / p.density
+    return stirring * 6000 / size * combustible / p.density
 
 
 def _mass_flux(p: Grate, air: cs.Expression) -> cs.Expression:
@@ -157,10 +160,15 @@ def _mass_flux(p: Grate, air: cs.Expression) -> cs.Expression:
 def _transfer_units(
     p: Grate, size: cs.Expression, air: cs.Expression, surface: cs.Expression
 ) -> cs.Expression:
-    """For oxygen on its way through the bed, by Yoshida's j factor (equations 9 to 12)."""
+    """For oxygen from the bed's gas to the waste, by Yoshida's j factor (equations 9 to 12)."""
     specific_surface = 6000 * (1 - p.voidage) / size
     reynolds = cs.abs(_mass_flux(p, air)) / (specific_surface * _FILM_VISCOSITY)
     return 0.61 * reynolds**-0.41 * _SCHMIDT ** (-2 / 3) * surface / p.area
+
+
+def _share_taken(units: cs.Expression) -> cs.Expression:
+    """Of the oxygen blown in. Equation 7's driving force is the oxygen left in the bed's gas (equation 17)."""
+    return units / (1 + units)
 
 
 def _ergun(p: Grate, pores: cs.Expression, air: cs.Expression) -> cs.Expression:

@@ -30,9 +30,6 @@ def check_section(name: str, section: Any, kind: type) -> None:
         value, title = getattr(section, field.name), f"{name}.{field.name}"
         if is_dataclass(field.default):
             check_section(title, value, type(field.default))
-        elif isinstance(field.default, tuple):
-            if not hasattr(value, "__len__") or len(value) != 4:
-                raise cs.ModelError(f"{title} must be four numbers, one for each roller, not {value!r}.")
         elif not isinstance(value, Real) or not math.isfinite(value):
             raise cs.ModelError(f"{title} must be a number, not {value!r}.")
         elif field.name != "fee" and (value < 0 or (value == 0 and field.name not in _MAY_BE_ZERO)):

@@ -2,7 +2,10 @@ import numpy as np
 import pytest
 
 import controlsim as cs
+from controlsim.numerics.sensitivity import is_dependent
 from controlsim.plants.incinerator import LEGAL_LIMITS, LIMITS, PUBLISHED_INITIAL, PUBLISHED_OPTIMUM
+from controlsim.rto.multistart import search_widely
+from controlsim.rto.optimization import Optimizer
 from controlsim.scenarios import _incinerator as shared
 from controlsim.scenarios import incinerator_mpc_vs_pi as contest
 from controlsim.scenarios import incinerator_optimum, incinerator_rto, incinerator_structures
@@ -35,6 +38,29 @@ def test_every_start_reaches_one_optimum_with_mancas_inputs(plant):
     free = incinerator_optimum.MANCAS_INPUTS
     best = cs.optimize(plant, maximize="profit", limits=LIMITS, free=free, starts=20)
     assert best.local_optima["starts"].iloc[0] >= 18
+
+
+def test_nearly_every_random_start_reaches_the_optimum_with_all_inputs(plant, best):
+    inputs = {name: variable for name, variable in plant.variables.items() if variable.kind == "input"}
+    reached = 0
+    for random in map(np.random.default_rng, range(20)):
+        start = {name: random.uniform(v.lower, v.upper).squeeze() for name, v in inputs.items()}
+        found = cs.optimize(plant, maximize="profit", limits=LIMITS, start=start)
+        reached += found.objective == pytest.approx(best.objective, abs=1e-3)
+    assert reached >= 18
+
+
+def test_a_wide_search_finds_nothing_better_and_one_other_strict_optimum(plant, best):
+    optimizer = Optimizer(plant, maximize="profit", limits=LIMITS)
+    found = search_widely(optimizer.problem, optimizer.case(), None, starts=20, seed=0)
+    distinct = {round(optimal.cost, 3): optimal for optimal in found}
+    assert len(distinct) == 2
+    assert -min(distinct) == pytest.approx(best.objective, abs=1e-3)
+    for optimal in distinct.values():
+        outcome = optimal.outcome
+        assert (-outcome.side * outcome.slopes)[outcome.side != 0].min() > 1e-5
+        assert (np.linalg.eigvalsh(outcome.kkt.reduced_hessian) > 1e-6).all()
+        assert not is_dependent(optimizer.problem, optimal)
 
 
 def test_the_marginal_value_of_steam_is_what_a_higher_limit_earns(plant, best):
@@ -93,7 +119,7 @@ def test_the_rto_follows_the_waste_and_earns_nearly_all_that_there_is():
     day = report.runs["RTO and MPC"]
     assert results["RMS error of the heating value (MJ/kg)"] < day["heating_value"].std() / 2
     assert set(table(report, "Cycles")["decision"]) == {"moved"}
-    assert np.ptp(day.setpoints["primary_air[2]"]) > 1000
+    assert np.ptp(day.setpoints["primary_air[0]"]) > 500
 
 
 def test_holding_the_active_limits_loses_nothing_and_steam_matters_most(plant):
@@ -102,7 +128,7 @@ def test_holding_the_active_limits_loses_nothing_and_steam_matters_most(plant):
     assert results["loss with every limit held (EUR/h)"] == pytest.approx(0, abs=1e-4)
     assert results["most valuable loop"].startswith("Steam")
     assert results["its loss (EUR/h)"] < 0.1
-    assert 0 < results["pairs that cannot keep the limits"] < 21
+    assert 0 < results["choices that cannot keep the limits"] < len(incinerator_structures.CANDIDATES)
 
     # The value of the steam loop is a first-order estimate. Backing off by the swing really does cost that.
     limits, free = shared.inside_limits(), [flow for _, flow in incinerator_structures.LOOPS.values()]

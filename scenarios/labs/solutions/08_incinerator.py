@@ -15,20 +15,20 @@ answer_2 = {
     "waste": 6100,
     "secondary_air": 8000,
     "denox_methane": 180,
-    "ammonia": 7.1,
+    "ammonia": 6.8,
     "caustic": 90,
     "roller_speed": [0.085, 0.09, 0.09, 0.09],
 }
 
-# The marginal value of the steam limit is 50.9 EUR/h for each t/h.
-answer_3 = 50.9 * 0.2 * 8000
+# The marginal value of the steam limit is 49.0 EUR/h for each t/h.
+answer_3 = 49.0 * 0.2 * 8000
 
 # Room for the steam of a dry load, and reagents to spare.
 answer_4 = {
     "waste": 5900,
     "secondary_air": 6500,
     "denox_methane": 174,
-    "ammonia": 7.1,
+    "ammonia": 6.7,
     "caustic": 95,
     "roller_speed": [0.085, 0.09, 0.09, 0.09],
 }

@@ -2,7 +2,14 @@ import numpy as np
 import pytest
 
 import controlsim as cs
-from controlsim.plants.incinerator import LIMITS, PUBLISHED_INITIAL, PUBLISHED_OPTIMUM, Grate, calibrate
+from controlsim.plants.incinerator import (
+    LIMITS,
+    PUBLISHED_INITIAL,
+    PUBLISHED_OPTIMUM,
+    Grate,
+    calibrate,
+    grate,
+)
 from controlsim.plants.incinerator.calibration import FITTED
 
 GRATE = {name: value for name, value in PUBLISHED_OPTIMUM.items() if name.startswith(("waste", "roller"))}
@@ -21,6 +28,7 @@ def test_a_simulation_starts_at_rest(plant):
 
 def test_the_fitted_numbers_are_derived_again_from_a_poor_guess(plant, rest):
     guess = {name: rest[name] * (1.1, 0.9)[i % 2] for i, name in enumerate(FITTED)}
+    guess |= {f"primary_air[{i}]": 26_400 * share for i, share in enumerate([0.3, 0.35, 0.25, 0.1])}
     again = cs.steady_state(calibrate(plant.with_values(guess)))
     for name in FITTED:
         assert again[name] == pytest.approx(rest[name], rel=1e-5), name
@@ -29,7 +37,7 @@ def test_the_fitted_numbers_are_derived_again_from_a_poor_guess(plant, rest):
 def test_another_grate_can_be_calibrated(rest):
     wider = cs.steady_state(calibrate(cs.plants.incinerator(grate=Grate(width=3.0))))
     assert wider["pressure_drop"] == pytest.approx(rest["pressure_drop"], rel=1e-4)
-    assert (wider["pore_size"] < 0.9 * rest["pore_size"]).all()
+    assert wider["pore_size"] < 0.9 * rest["pore_size"]
 
 
 def test_the_fitted_waste_is_a_plausible_one(rest):
@@ -56,22 +64,60 @@ def test_it_predicts_the_published_optimum(plant):
     point = predicted(plant)
     assert point["steam"] == pytest.approx(20.99, rel=0.03)
     assert point["denox_methane"] == pytest.approx(168.6, rel=0.05)
-    assert point["pressure_drop"][1:] == pytest.approx([56.64, 36.93, 18.61], rel=0.10)
+    assert point["pressure_drop"] == pytest.approx([61.46, 56.64, 36.93, 18.61], rel=0.10)
     assert point["stack_hcl"] == pytest.approx(1.076, rel=0.03)
 
 
+SHARES = {"outlet": grate._share_taken, "plug": lambda n: 1 - cs.exp(-n), "inlet": lambda n: n}
+
+
+def hinder_by_dampness(monkeypatch):
+    heaps, convey, surface = [], grate._convey, grate._burning_surface
+
+    def noting(m, heap, *rest):
+        heaps.append(heap)
+        convey(m, heap, *rest)
+
+    def damp(*arguments):
+        combustible, ash, water = heaps
+        return surface(*arguments) * cs.exp(-water / (combustible + ash + 1) / 0.2)
+
+    monkeypatch.setattr(grate, "_convey", noting)
+    monkeypatch.setattr(grate, "_burning_surface", damp)
+
+
 @pytest.mark.parametrize(
-    ("split", "error"), [((20, 35, 30, 15), 8.4), ((30, 35, 25, 10), 10.6), ((35, 35, 22.5, 7.5), 11.1)]
+    ("oxygen", "damp", "fitted", "assumed"),
+    [
+        ("outlet", False, 8.3, 9.3),
+        ("outlet", True, 8.4, 9.5),
+        ("plug", False, 9.8, 10.0),
+        ("plug", True, 9.9, 10.6),
+        ("inlet", False, 8.0, 8.0),
+        ("inlet", True, 11.0, 11.1),
+    ],
 )
-def test_the_first_pressure_drop_is_as_far_out_as_the_manual_says(plant, split, error):
-    """The split of the air is not published. With the one assumed, this prediction misses its aim of 10 %."""
-    air = plant.variables["primary_air"].nominal.sum() * np.array(split) / 100
-    point = predicted(calibrate(plant.with_values({"primary_air": air})))
-    assert 100 * (point["pressure_drop[0]"] / 61.455 - 1) == pytest.approx(error, abs=0.1)
+def test_each_form_of_the_grate_is_as_far_out_as_the_manual_says(monkeypatch, oxygen, damp, fitted, assumed):
+    monkeypatch.setattr(grate, "_share_taken", SHARES[oxygen])
+    if damp:
+        hinder_by_dampness(monkeypatch)
+    model = calibrate(cs.plants.incinerator(grate=Grate(particle_size=45.0)))
+    assert 100 * (predicted(model)["pressure_drop[0]"] / 61.455 - 1) == pytest.approx(fitted, abs=0.1)
+
+    # A pore size for each roller only scales its pressure drop, to the published one.
+    model = model.with_values({"primary_air": [7920, 9240, 6600, 2640]})
+    initial = cs.steady_state(model, values={"unburnt": 1.4154}, free=["particle_size"])
+    point = predicted(model.with_values({"particle_size": initial["particle_size"]}))
+    drop = 78.102 * point["pressure_drop[0]"] / initial["pressure_drop[0]"]
+    assert 100 * (drop / 61.455 - 1) == pytest.approx(assumed, abs=0.1)
 
 
-def test_the_air_is_split_as_was_assumed_before_any_prediction(rest):
-    assert rest["primary_air"] / rest["primary_air"].sum() == pytest.approx([0.30, 0.35, 0.25, 0.10])
+def test_calibration_keeps_the_total_of_the_primary_air_and_adds_no_variable(plant, rest):
+    more = calibrate(plant.with_values({"primary_air": 6000}))
+    assert list(more.variables) == list(plant.variables)
+    point = cs.steady_state(more)
+    assert point["primary_air"].sum() == pytest.approx(24_000)
+    assert point["pressure_drop"] == pytest.approx(rest["pressure_drop"], rel=1e-4)
 
 
 def test_with_the_air_left_alone_it_predicts_the_published_oxygen(plant):

@@ -62,6 +62,18 @@ def test_fuel_nitric_oxide_solves_bowmans_equation(nitrogen, oxygen, celsius):
     assert grate._fuel_nitric_oxide(nitrogen, oxygen, celsius) == pytest.approx(psi * nitrogen, rel=1e-3)
 
 
+def test_the_bed_burns_by_mancas_equations_7_to_17(rest):
+    size, air = rest["particle_size"] / 1000, rest["primary_air"] / 22.414 / 3600  # m, kmol/s
+    density, viscosity, schmidt = 0.4, 3.8e-5, 0.75  # the density cancels
+    specific = 6 * 0.5 / size
+    reynolds = air * 28.85 / (2.5 * 1.75) / (viscosity * specific)
+    sherwood = 0.61 * reynolds**-0.41 * reynolds * schmidt ** (1 / 3)
+    transfer = sherwood * viscosity / (density * schmidt) * specific * density / 28.85
+    surface = (3 - 2 * np.exp(-rest["roller_speed"] / 0.1)) * specific / 0.5 * rest["combustible"] / 300
+    taken = rest["burning"] / 3600 * (0.5739 / 12.011 + 0.0813 / 2.016 - 0.3301 / 15.999) / 2
+    assert taken == pytest.approx(transfer * surface * (0.21 - taken / air), rel=0.01)
+
+
 def wall_alone(wall, layers):
     m = cs.Model("wall", time_unit="min")
     taken, lost = add_wall(m, "a", wall, layers, m.input("gas", 1000.0))

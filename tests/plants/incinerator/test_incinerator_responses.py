@@ -106,7 +106,7 @@ def test_a_starved_fire_makes_co_and_never_a_negative_oxygen(plant):
 
 
 def test_too_much_air_puts_the_furnace_under_pressure(plant):
-    air = {"secondary_air": 16000, "primary_air": [12000, 14000, 10000, 4000], "waste": 8000}
+    air = {"secondary_air": 16000, "primary_air": [10000, 13000, 10400, 6200], "waste": 8000}
     point = cs.steady_state(plant.with_values(air), values={"heating_value": 19})
     assert point["draught"] < 0 < point["gas_leak"]
 
@@ -177,7 +177,7 @@ def test_it_pickles(plant, rest):
         ({"waste": Waste(moisture=90)}, "moisture"),
         ({"grate": Grate(width=0)}, "grate.width must be positive"),
         ({"grate": Grate(voidage=1.2)}, "grate.voidage must be below 1"),
-        ({"grate": Grate(pore_sizes=(1.0, 1.0))}, "four"),
+        ({"grate": Grate(pore_size=(1.0, 1.0))}, "grate.pore_size must be a number"),
     ],
 )
 def test_bad_options_are_refused(options, message):
