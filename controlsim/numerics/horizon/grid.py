@@ -196,13 +196,14 @@ class Grid:
             points[-1][self._ends.tolist(), 0], *(p[self._paths.tolist(), 0] for p in points)
         )
         reports = (reports + shared[nx:, 0]) * (1 / system.scale[self.reported])
-        return symbols, ca.densify(ca.vertcat(*residuals)), ca.densify(reports)
+        equations, reports = ca.cse([ca.densify(ca.vertcat(*residuals)), ca.densify(reports)])
+        return symbols, equations, reports
 
     @cached_property
     def element_values(self) -> Any:
         """`element` as a function."""
         symbols, residuals, reports = self.element
-        return ca.Function("values", symbols, [residuals, reports], {"cse": True})
+        return ca.Function("values", symbols, [residuals, reports])
 
     @cached_property
     def values(self) -> Any:

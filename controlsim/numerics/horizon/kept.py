@@ -33,10 +33,9 @@ class KeptElements:
         everything = ca.vertcat(*symbols)
         gather = grid.over_horizon(ca.Function("arguments", symbols, [everything]))
         self._arguments = Buffered(gather, [grid.unknowns, grid.data])
-        self._both = Buffered(ca.Function("both", [everything], [slopes, values], {"cse": True}))
-        self._values = Buffered(
-            ca.Function("values", [everything], [values], {"cse": True}), self._both.arguments
-        )
+        # Merging common subexpressions would double the set-up, to save a hundredth of a step.
+        self._both = Buffered(ca.Function("both", [everything], [slopes, values]))
+        self._values = Buffered(ca.Function("values", [everything], [values]), self._both.arguments)
         self._matrix = csc_matrix((np.ones(pattern.nnz()), pattern.row(), pattern.colind()), pattern.shape)
         # How much a change of each argument counts. Slopes that hold the time are never kept.
         system, scaled = grid.system, np.ones(grid.nw + grid.nx + grid.nc)
