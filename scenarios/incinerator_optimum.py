@@ -61,7 +61,7 @@ def run(
         caption="Emissions are the mean of NOx, ammonia, SO2, HCl and CO, each over its limit.",
     )
     report.add_table("Operating points", side_by_side(points, best))
-    active = best.to_frame().loc[list(best.active), ["value", "unit", "active", "marginal value"]]
+    active = best.to_frame().loc[list(best.active), ["value", "unit", "active", "marginal_value"]]
     report.add_table(
         "Active limits", active, caption="The marginal value is in EUR/h for each unit that the limit rises."
     )

@@ -23,7 +23,7 @@ TABULATED_HEAT = 205_200.0  # kJ/kmol, from methylcyclohexane to toluene
 def run(*, cells: int = 10) -> cs.Report:
     plant = cs.plants.naphtha_reformer(cells=cells)
     point = cs.steady_state(plant)
-    conditions = cs.condition_numbers(plant)[["condition number"]]
+    conditions = cs.condition_numbers(plant)[["condition_number"]]
     conditions["Lid (2007)"] = pd.Series(published.CONDITION_NUMBERS)
 
     fit = calibrate(plant)
@@ -63,8 +63,8 @@ def run(*, cells: int = 10) -> cs.Report:
     report.add_results(
         {
             "equations": unknowns,
-            "condition number, unscaled": conditions["condition number"]["unscaled"],
-            "condition number, scaled": conditions["condition number"]["pairing"],
+            "condition number, unscaled": conditions["condition_number"]["unscaled"],
+            "condition number, scaled": conditions["condition_number"]["pairing"],
             "largest difference (%)": results["difference (%)"].abs().max(),
             "octane number": point["octane"],
         }

@@ -35,7 +35,7 @@ def run(*, published_start: bool = True) -> cs.Report:
     figure, panels = plt.subplots(1, 2, figsize=(10, 3.8), sharex=True, sharey=True)
     for axes, (name, table) in zip(panels, tables.items(), strict=True):
         rows = np.arange(len(table))
-        axes.barh(rows, table["condition number"], height=0.55, log=True, label="Here")
+        axes.barh(rows, table["condition_number"], height=0.55, log=True, label="Here")
         axes.plot(PUBLISHED[name], rows, "D", color="C1", label="Lid and Skogestad (2008)")
         axes.set_yticks(rows, [method.capitalize() for method in table.index])
         axes.set(title=name, xlabel="Condition number of the Jacobian", xlim=(1, 3e10))
@@ -46,7 +46,7 @@ def run(*, published_start: bool = True) -> cs.Report:
     report = cs.Report()
     report.add_figure("Condition numbers", figure, caption="Each power of ten costs about one digit.")
     for name, table in tables.items():
-        numbers = table["condition number"]
+        numbers = table["condition_number"]
         table.insert(1, "published", pd.Series(PUBLISHED[name], table.index))
         report.add_table(name, table)
         report.add_results({f"{name}, {method}": numbers[method] for method in ("unscaled", "pairing")})

@@ -44,7 +44,7 @@ def condition_numbers(
     is the one that every steady-state solve uses. The arguments are those of `steady_state`.
 
     Returns:
-        A row for each method, with the `condition number`, the `largest entry` of the scaled matrix, and the
+        A row for each method, with the `condition_number`, the `largest_entry` of the scaled matrix, and the
         `equation` and `variable` of that entry.
     """
     import pandas as pd
@@ -90,7 +90,7 @@ def condition_numbers(
                 catalogue.elements[places[column]],
             )
         )
-    columns = ["condition number", "largest entry", "equation", "variable"]
+    columns = ["condition_number", "largest_entry", "equation", "variable"]
     return pd.DataFrame(rows, pd.Index(list(_METHODS), name="method"), columns)
 
 

@@ -88,7 +88,7 @@ class Optimum(Solution):
         value, (below, above) = self._point[causes], ([self._event(i) for i in row] for row in slopes.events)
         columns = {"value": value, "low": value - slopes.reach[0], "high": value + slopes.reach[1]}
         return pd.DataFrame(
-            {**columns, "at low": below, "at high": above}, pd.Index(self._names(causes), name="name")
+            {**columns, "at_low": below, "at_high": above}, pd.Index(self._names(causes), name="name")
         )
 
     def confidence_region(self, covariance: "pd.DataFrame | Values") -> "ConfidenceRegion":
@@ -114,10 +114,10 @@ class Optimum(Solution):
     def to_frame(self) -> "pd.DataFrame":
         """A row for each element: its value, unit and kind, which limit is active, and its marginal value."""
         frame, active = super().to_frame(), list(self.active)
-        frame["active"], frame["marginal value"] = "", np.nan
+        frame["active"], frame["marginal_value"] = "", np.nan
         case, sides = self._optimal.case, np.where(self._optimal.side < 0, "low", "high")
         frame.loc[active, "active"] = np.where(case.low == case.high, "equal", sides)[self._active]
-        frame.loc[active, "marginal value"] = self._marginals()
+        frame.loc[active, "marginal_value"] = self._marginals()
         return frame
 
     def __repr__(self) -> str:

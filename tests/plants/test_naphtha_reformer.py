@@ -37,7 +37,7 @@ def enthalpy(point, stream, phase):
 
 def test_it_is_as_large_as_lids_and_well_scaled(plant):
     assert sum(v.size for v in plant.variables.values()) == pytest.approx(501, rel=0.1)
-    numbers = cs.condition_numbers(plant)["condition number"]
+    numbers = cs.condition_numbers(plant)["condition_number"]
     assert numbers["pairing"] < 1e6
     assert numbers["unscaled"] > 1e10
 

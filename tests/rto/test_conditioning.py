@@ -7,7 +7,7 @@ from controlsim.plants.pipe import SPECIFIED, START
 
 
 def test_the_pipe_has_the_published_condition_numbers():
-    numbers = cs.condition_numbers(cs.plants.pipe(), values=SPECIFIED, start=START)["condition number"]
+    numbers = cs.condition_numbers(cs.plants.pipe(), values=SPECIFIED, start=START)["condition_number"]
     assert numbers["unscaled"] == pytest.approx(8.13e7, rel=1e-3)
     assert numbers["pairing"] == pytest.approx(6.8, rel=0.05)
     assert list(numbers.rank()) == [5, 3, 4, 2, 1]  # as in table 3 of Lid and Skogestad (2008)
@@ -24,8 +24,8 @@ def test_the_pipe_passes_its_feed_on_from_the_published_start():
 )
 def test_the_default_scaling_tames_the_condition_number(plant, values, before, after):
     table = cs.condition_numbers(getattr(cs.plants, plant)(), values=values)
-    assert table.loc["unscaled", "condition number"] > before
-    assert table.loc["pairing", "condition number"] < after
+    assert table.loc["unscaled", "condition_number"] > before
+    assert table.loc["pairing", "condition_number"] < after
 
 
 def test_a_diagonal_model_by_hand():
@@ -34,7 +34,7 @@ def test_a_diagonal_model_by_hand():
     m.equation(m.algebraic("b", 500.0), 500)
     table = cs.condition_numbers(m)
     assert list(table.loc["unscaled"]) == [pytest.approx(1e6), 1e6, "equation 'large'", "a"]
-    assert table.loc["pairing", "condition number"] == pytest.approx(1)
+    assert table.loc["pairing", "condition_number"] == pytest.approx(1)
 
 
 def test_a_fixed_output_adds_an_equation_and_a_dead_time_adds_nothing(lag):

@@ -44,7 +44,7 @@ def test_a_linear_programme_with_its_prices_and_ranges(works):
     assert best.marginal_values == pytest.approx({"x[1]": 3, "hours": 1})
     ranges = best.ranges(["price", "hours"])
     assert ranges[["low", "high"]].to_numpy() == pytest.approx(np.array([[0, 7.5], [12, 24]]), abs=1e-9)
-    assert list(ranges.loc["price", ["at low", "at high"]]) == ["'hours' lets go", "'x[1]' lets go"]
+    assert list(ranges.loc["price", ["at_low", "at_high"]]) == ["'hours' lets go", "'x[1]' lets go"]
 
 
 @given(st.integers(0, 10_000))
@@ -261,7 +261,7 @@ def test_the_result_pickles_prints_and_saves(works, tmp_path):
     best = pickle.loads(pickle.dumps(cs.optimize(works, maximize="profit", limits=WORKS)))
     assert best.sensitivity(["price"]).loc["profit", "price"] == pytest.approx(2)
     assert "profit = 36, with 'x[1]', 'hours' active" in repr(best)
-    assert "marginal value" in best._repr_html_()
+    assert "marginal_value" in best._repr_html_()
     best.to_csv(tmp_path / "best.csv")
     assert ",output,high," in (tmp_path / "best.csv").read_text()
     with pytest.raises(cs.ModelError, match="is a result of the optimisation"):
