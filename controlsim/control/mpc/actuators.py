@@ -20,7 +20,7 @@ class Actuators:
     def __init__(self, grid: Grid, goal: Goal, terms: Terms, relative: bool) -> None:
         self._grid, self._goal, self._terms, self._relative = grid, goal, terms, relative
         self._has_move_limits = bool(np.isfinite([terms.down, terms.up]).any())
-        self._first: tuple[Array, Array] | None = None  # the first move's bounds, in engineering units
+        self._first: tuple[Array, ...] | None = None  # the first move's bounds, in engineering units
         self.stuck: int | None = None
 
     def bound(self, previous: Array) -> None:
@@ -36,10 +36,10 @@ class Actuators:
         lowest[:], highest[:] = low / grid.move_scale, high / grid.move_scale
         if self._has_move_limits:
             self._limit_first_move(previous, (low, high), lowest, highest)
-        # Scaling and unscaling may round a bound to just outside the actuator's range.
-        self._first = (
-            np.maximum(lowest[0] * grid.move_scale, catalogue.lower.take(moved)),
-            np.minimum(highest[0] * grid.move_scale, catalogue.upper.take(moved)),
+        # Rounding, or a move limit from a start out of range, may put a bound outside the actuator's range.
+        ends = np.array([lowest[0], highest[0]]) * grid.move_scale
+        self._first = tuple(
+            np.minimum(np.maximum(ends, catalogue.lower.take(moved)), catalogue.upper.take(moved))
         )
 
     def later_rows(self, previous: Array) -> tuple[Array, Array, Array]:
@@ -77,7 +77,8 @@ class Actuators:
             bottom, top = floor, ceiling
             for k in range(len(lowest)):
                 lowest[k], highest[k] = np.minimum(low, top) / scale, np.maximum(high, bottom) / scale
-                bottom, top = self._reach(bottom)[0], self._reach(top)[1]
+                with np.errstate(invalid="ignore"):  # with no move limit, the unused side is inf - inf
+                    bottom, top = self._reach(bottom)[0], self._reach(top)[1]
         np.maximum(lowest[0], floor / scale, out=lowest[0])
         np.minimum(highest[0], ceiling / scale, out=highest[0])
 

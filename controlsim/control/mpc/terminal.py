@@ -91,9 +91,11 @@ class Riccati:
         a = np.hstack([np.vstack([transition, np.zeros((terms.moved.size, grid.nx))]), b])
         outputs = np.hstack([local.c, local.d])
         q, r = outputs.T @ (terms.weight[:, None] * outputs), np.diag(terms.move_weight * grid.move_scale**2)
+        # With more inputs than setpoints, the spare direction is an integrator that would cost nothing at all.
+        trace = 1e-9 * q.max() * np.eye(len(q))
         try:
             # The horizon's last sample has paid its own tracking cost already.
-            return np.asarray(solve_discrete_are(a, b, (q + q.T) / 2, r) - q)
+            return np.asarray(solve_discrete_are(a, b, (q + q.T) / 2 + trace, r) - q)
         except (np.linalg.LinAlgError, ValueError):
             raise SolveError(
                 "terminal_cost: the Riccati equation has no solution. The inputs must be able to stabilise the "

@@ -104,7 +104,7 @@ class QP:
         self, factor: Array, rows: Array, edges: Array, give: Array | None
     ) -> tuple[Array, Array, Array]:
         """The step that keeps `rows` at their `edges`, the multipliers, and how far each row would go if let go."""
-        normals = dtrsm(1.0, factor, rows, 1)
+        normals = dtrsm(1.0, factor, rows, 1)  # rows @ inv(factor)
         free = normals[:, -1]  # the rows' values if none were held
         excess = free - edges
         free.fill(0.0)
@@ -115,7 +115,7 @@ class QP:
         if singular:  # the forces need only point to the next guess, which is checked like any other
             gram.flat[:: edges.size + 1] *= _SLACK
             forces = dposv(gram, excess, 1)[1]
-        scaled = dgemv(-1.0, normals, forces, 1.0, self._origin, 0, 1, 0, 1, 1)
+        scaled = dgemv(-1.0, normals, forces, 1.0, self._origin, 0, 1, 0, 1, 1)  # origin - forces @ normals
         return dtrsv(factor, scaled), forces, forces * gram.diagonal()
 
     def _adopt(self, multipliers: Array, lower: Array, upper: Array) -> None:

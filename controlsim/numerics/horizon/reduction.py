@@ -38,8 +38,11 @@ class Reduction:
             form[:] = self._relative_moves()
         else:
             self._move_slopes.dot(self._moves, self._move_gradient)
-            dgemv(1.0, self._previous_slopes, goal.previous, 1.0, self._move_gradient, 0, 1, 0, 1, 0, 1)
+            dgemv(
+                1.0, self._previous_slopes, goal.previous, 1.0, self._move_gradient, 0, 1, 0, 1, 0, 1
+            )  # adds in place
             form[:] = self._move_form
+        # form += 2 * weighted.T @ errors, in place
         dgemm(2.0, *self._factors, 1.0, form, 0, 1, 1)
         if goal.terminal.size:
             final = table[self._sweep.places[goal.terminal]]

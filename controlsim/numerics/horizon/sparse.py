@@ -1,6 +1,6 @@
 """The sweep for large elements."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
@@ -10,6 +10,13 @@ from controlsim.numerics.horizon.elimination import ordering
 from controlsim.numerics.horizon.grid import Grid
 from controlsim.numerics.horizon.kept import KeptElements
 from controlsim.numerics.horizon.sweep import Sweep, require_finite
+
+
+class _Task(NamedTuple):
+    """The columns that an element solves, as a slice if it can be, and what it adds to which of them."""
+
+    columns: Any
+    sides: list[tuple[Array, int]]
 
 
 class SparseSweep(Sweep):
@@ -28,7 +35,11 @@ class SparseSweep(Sweep):
         matrix, reports_by_w = equations[:, column_order.tolist()], reports[:, column_order.tolist()]
         self._read = np.unique(reports_by_w.sparsity().get_col()).astype(np.intp)  # what the reports hold
         # Each equation holds at most one starting state, with a constant factor.
-        coupling = ca.evalf(equations[:, nw : nw + nx])
+        # In the whole Jacobian, a table look-up's call would hide that it is constant.
+        (_, start, *_), residuals, _ = grid.element
+        coupling = -ca.evalf(ca.jacobian(residuals, start, {"allow_forward": False}))[
+            self._row_order.tolist(), :
+        ]
         rows, states = coupling.sparsity().get_triplet()
         self._from, self._coupling = np.zeros(nw, np.intp), np.zeros(nw)
         self._from[rows], self._coupling[rows] = self._place[grid.end][states], coupling.nonzeros()
@@ -61,10 +72,11 @@ class SparseSweep(Sweep):
     def condense(self, near: float) -> None:
         grid, change, elements = self.grid, self._change, self._elements
         whole, self._whole = self._whole, False
-        kept, moves, later = whole * elements.update(near), 1 + self._carried, 1 + grid.moved.size
+        shifted = elements.update(near)
+        kept, moves, later = shifted if whole else 0, 1 + self._carried, 1 + grid.moved.size
         for k in range(grid.elements):
             if k < kept:
-                end = min(moves, self._all[k][0].stop)
+                end = min(moves, self._all[k].columns.stop)
                 change[k, 1:end] = change[k + grid.per_sample, later : later + end - 1]
             columns, sides = self._rest[k] if k < kept else self._all[k]
             right = change[k - 1, columns].take(self._from, 1)
@@ -81,6 +93,7 @@ class SparseSweep(Sweep):
         rows[:, :, :-1] += through_w[:, :, 1:]
         rows[:, :, -1] = through_w[:, :, 0] + elements.values[:, grid.nw :]
         require_finite(self.table.ravel())
+        require_finite(change[:, 0].ravel())  # the rows need not depend on every state
         self._whole = True
 
     def basis(self) -> Array:
@@ -109,8 +122,7 @@ class SparseSweep(Sweep):
         alike = (wiring[:-sample, :, :-inputs] == wiring[sample:, :, inputs:]).all(axis=(0, 1))
         return int(np.append(alike, False).argmin())
 
-    def _task(self, k: int, sides: list[Array], columns: Indices) -> tuple[Any, list[tuple[Array, int]]]:
-        """Columns for an element to solve, as a slice if it can be, and what the element adds to which of them."""
+    def _task(self, k: int, sides: list[Array], columns: Indices) -> _Task:
         added = zip(*self._wiring[k][:, self._turn[columns]].nonzero(), strict=True)
         chosen = slice(0, columns.size) if columns[-1] < columns.size else columns
-        return chosen, [(sides[j], int(column)) for j, column in added]
+        return _Task(chosen, [(sides[j], int(column)) for j, column in added])

@@ -97,9 +97,7 @@ class SQP:
             self._condense(iteration > 0)
             self._rows = rows = self._direction(refresh)
             self._iterations += 1
-            size = largest(step)
-            if size > self._tolerance and ddot(unknowns, unknowns) > 25 * unknowns.size:  # far from its scale
-                size = largest(step / np.maximum(1, np.abs(unknowns)))
+            size = self._size_of_step()
             rate = size / last
             if single or (quadratic and not self._shortened) or self._is_close(iteration, size, rate):
                 daxpy(step, unknowns)
@@ -117,6 +115,15 @@ class SQP:
                 self._curvature = None
             last = size
         raise _Failure(f"it did not converge in {MOST_ITERATIONS} iterations")
+
+    def _size_of_step(self) -> float:
+        step, unknowns = self._step, self._grid.unknowns
+        size = largest(step)
+        if size > self._tolerance and ddot(unknowns, unknowns) > 25 * unknowns.size:  # far from its scale
+            size = largest(step / np.maximum(1, np.abs(unknowns)))
+        if self._goal.relative:  # a move near zero may be doubling, and the cost divides by it
+            size = max(size, largest(step[-self._moves.size :] / self._moves))
+        return size
 
     def _is_close(self, iteration: int, size: float, rate: float) -> bool:
         if iteration == 0:

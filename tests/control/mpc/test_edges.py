@@ -1,5 +1,6 @@
 """The MPC at the edges: of its model's range, of floating point, and of a user's own loop."""
 
+import casadi as ca
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
@@ -127,3 +128,71 @@ def test_a_heavy_soft_limit_does_not_make_a_hard_one_infeasible(tank_mpc):
     move = mpc.step(0, {"h": 1.0})
     assert mpc.last_step.status == "ok"
     assert level_after(1.0, move["q"], 5) == pytest.approx(0.9, abs=1e-3)
+
+
+@pytest.mark.parametrize(("start", "end"), [(0.0, 0.05), (0.6, 0.5)])
+def test_a_move_is_in_the_actuators_range_even_from_a_start_outside_it(start, end):
+    m = cs.Model()
+    h, q = m.state("h", 1.0), m.input("q", 0.1, bounds=(0.05, 0.5))
+    m.derivative(h, q + m.input("free", 0.0) - 0.1 * h)
+    weights = {"q": 1, "free": 1}
+    mpc = cs.MPC(m, dt=5, prediction_horizon=5, track={"h": 1}, move_weights=weights, move_limits={"q": 0.01})
+    with pytest.warns(cs.ControlSimWarning, match="outside its limits") as caught:
+        assert mpc.step(0, {"h": 1.0, "q": start})["q"] == end
+    assert len(caught) == 1
+
+
+def chain(size, first=lambda u: u):
+    """Tanks in series. Forty make an element large enough for the sparse sweep."""
+    m = cs.Model()
+    x, u = m.state("x", np.ones(size)), m.input("u", 1.0, bounds=(0, 2))
+    m.derivative(x, size * (ca.vertcat(first(u), x[:-1]) - ca.vertcat(x[:-1], first(x[-1]))))
+    m.output("y", x[-1])
+    return m, {"dt": 0.5, "prediction_horizon": 6, "track": {"y": 1}, "move_weights": {"u": 0.1}}
+
+
+@pytest.mark.parametrize("size", [3, 40])
+def test_nan_in_a_state_that_the_cost_does_not_see_is_a_failure(size):
+    m, options = chain(size)
+    aside = m.state("aside", 1.0)
+    m.derivative(aside, cs.log(m.disturbance("d", 1.0)) + 1 - aside)
+    mpc = cs.MPC(m, **options, feedback="state", preview=["d"], solver="sqp")
+    with pytest.warns(cs.ControlSimWarning, match="no solution"):
+        mpc.step(0, {"x": np.ones(size), "aside": 1.0}, {"d": cs.steps({0: 1.0, 2: -1.0})})
+    assert mpc.last_step.status == "failed"
+
+
+@pytest.mark.parametrize("kind", ["linear", "bspline"])
+def test_a_large_model_may_look_up_a_table(kind):
+    points = np.linspace(-2.2, 4, 13)
+    m, options = chain(40, ca.interpolant("table", kind, [points], points + 0.1 * np.sin(points - 1)))
+    ours, theirs = (
+        cs.MPC(m, **options, feedback="state", solver=solver).step(0, {"x": np.ones(40)}, {"y": 1.1})["u"]
+        for solver in ("sqp", "ipopt")
+    )
+    assert ours == pytest.approx(theirs, abs=2e-4)
+
+
+def test_a_relative_move_gets_away_from_nearly_zero():
+    """The cost is (u - 1)**2 + (1 / u - 1)**2. From u = 1e-6, steps that double u are far below the tolerance."""
+    m = cs.Model()
+    x = m.state("x", 1.0)
+    m.derivative(x, m.input("u", 1.0, bounds=(0, 2)) - x)
+    options = {"move_weights": {"u": 1}, "terminal_limits": {"u": (1, None)}, "relative": True}
+    mpc = cs.MPC(m, dt=1, prediction_horizon=2, track={"x": 1e-9}, feedback="state", solver="sqp", **options)
+    mpc.step(0, {"x": 1.0}, {"x": 1.0})
+    moves = mpc._formulation.grid.moves
+    moves[0] = 1e-6
+    assert mpc._solvers._sqp.solve().converged
+    assert moves.ravel() == pytest.approx([0.5, 0.5], abs=1e-3)  # scaled by the range
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_a_riccati_cost_allows_more_inputs_than_setpoints(seed):
+    random, m = np.random.default_rng(seed), cs.Model()
+    x, u = m.state("x", np.zeros(3)), m.input("u", np.zeros(2), bounds=(-5, 5))
+    m.derivative(x, (0.3 * random.normal(size=(3, 3)) - np.eye(3)) @ x + random.normal(size=(3, 2)) @ u)
+    options = {"track": {"x[0]": 1}, "move_weights": {"u": 0.1}, "terminal_cost": "riccati"}
+    mpc = cs.MPC(m, dt=0.5, prediction_horizon=4, feedback="state", **options)
+    run = cs.simulate(m, duration=20, dt=0.5, controller=mpc, setpoints={"x[0]": 0.2})
+    assert run["x[0]"][-1] == pytest.approx(0.2, abs=1e-3)
