@@ -37,7 +37,7 @@ def main(arguments: list[str] | None = None) -> None:
     add("--problems", nargs="+", choices=list(PROBLEMS), default=list(PROBLEMS))
     add("--solvers", nargs="+", choices=peers.NAMES, default=peers.NAMES, help="auto always runs")
     add("--steps", type=int, help="of each closed loop, in place of the problem's own number")
-    add("--rounds", type=int, default=3, help="turns that each solver gets (default 3)")
+    add("--rounds", type=int, default=8, help="turns that each solver gets (default 8)")
     add("--budget", type=float, default=30, help="seconds after which a slow solver's pass ends (default 30)")
     add("--cpu", action="store_true", help="measure CPU time, for a busy machine")
     add("--json", type=Path, default=ROOT / "output" / "benchmark-mpc.json", help="where the results go")

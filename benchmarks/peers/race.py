@@ -1,6 +1,7 @@
 """Time several solvers on one problem: each in a process of its own, one at a time, in rounds."""
 
 import contextlib
+import itertools
 import multiprocessing
 import os
 import signal
@@ -17,7 +18,9 @@ from benchmarks.problems import Problem
 
 _LEAST_TURN = 0.3  # s: a quick solver repeats the loop for this long, so that it is timed on warm caches
 _PATIENCE = 180.0  # s beyond the budget, after which a solver is taken to hang
-_LONG_PASS = 4.0  # s: a pass this long averages its own noise, and is not repeated
+_ALLOWANCE = (
+    2.0  # budgets that a slow solver may use, spread over the rounds, since the machine's speed drifts
+)
 
 
 @dataclass
@@ -52,7 +55,8 @@ class _Runner:
         self._trial = self._replay(self._arguments[:2], np.inf)
         self._passes: list[list[float]] = []
 
-    def take_turn(self, budget: float) -> None:
+    def take_turn(self, budget: float, progress: float) -> None:
+        """`progress` is the share of the rounds that have begun."""
         record, began = self._record, self._clock()
         if not self._passes:
             # A very slow solver's two trial steps must do, unless they hold set-up too.
@@ -60,8 +64,11 @@ class _Runner:
             first = self._trial if hopeless else self._replay(self._arguments, budget)
             record.first_pass, record.moves, record.unconverged = first
             self._passes.append(record.first_pass)
-        while sum(record.first_pass) < _LONG_PASS and self._clock() - began < _LEAST_TURN:
-            self._passes.append(self._replay(self._arguments[: len(record.first_pass)], np.inf)[0])
+        whole = len(record.first_pass) == len(self._arguments)
+        # Another discretisation is there for scale alone, and gets less time.
+        allowed = progress * budget * (0.3 if record.differs else _ALLOWANCE) if whole else 0.0
+        while self._clock() - began < _LEAST_TURN and np.sum(self._passes) < allowed:
+            self._passes.append(self._replay(self._arguments, np.inf)[0])
 
     def finish(self) -> Record:
         """Sum up, and let the solver run the plant itself, which is not timed."""
@@ -136,8 +143,8 @@ def race(
 
         for name in names:
             ask(name, _start, name, problem, calls, cpu)
-        for name in names * rounds:
-            ask(name, _call, _Runner.take_turn, budget)
+        for turn, name in itertools.product(range(1, rounds + 1), names):
+            ask(name, _call, _Runner.take_turn, budget, turn / rounds)
         with ThreadPoolExecutor(multiprocessing.cpu_count()) as threads:
             list(threads.map(lambda name: ask(name, _call, _Runner.finish), names))
     return {name: records[name] for name in names}
