@@ -311,7 +311,8 @@ class Estimator(Block):
         return places
 
     def _connect(self, plant: Model) -> None:
-        theirs, catalogue, self._simulated = system_of(plant), self._system.catalogue, True
+        self._simulated = True
+        theirs, catalogue = system_of(plant), self._system.catalogue
         offered = {theirs.catalogue.elements[i] for i in theirs.catalogue.indices(theirs.sensors)}
         if not offered.intersection(catalogue.elements[i] for i in catalogue.indices(self._system.sensors)):
             raise ModelError(

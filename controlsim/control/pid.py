@@ -111,7 +111,8 @@ class PID(SingleLoop):
         return self.gain * (setpoint - reading) * elapsed / (self.integral_time or math.inf)
 
     def _attach(self, system: System, kinds: Sequence[Kind]) -> None:
-        catalogue, self._simulated = system.catalogue, True
+        self._simulated = True
+        catalogue = system.catalogue
         self._intermittent = is_intermittent(system, self.controlled, "PID", COMPUTED)
         i = catalogue.scalar(self.manipulated, "PID", kinds)
         self._range = (

@@ -137,10 +137,8 @@ def valve(
     """
     unit = Unit(name, [inlet], kind="valve")
     unit._one_of(pressure=pressure, pressure_drop=pressure_drop)
-    is_isothermal = inlet.phase != "mixed" and phase in (
-        None,
-        inlet.phase,
-    )  # ideal enthalpies ignore pressure
+    # Ideal enthalpies ignore the pressure.
+    is_isothermal = inlet.phase != "mixed" and phase in (None, inlet.phase)
     temperature = inlet.T if is_isothermal else None
     result = unit._continuing(
         inlet, outlet, phase, temperature=temperature, pressure=pressure, pressure_drop=pressure_drop

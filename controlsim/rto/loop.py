@@ -326,7 +326,8 @@ class RTO(Block):
         return [self._catalogue.elements[i] for i in places]
 
     def _connect(self, plant: Model) -> None:
-        theirs, self._simulated = system_of(plant).catalogue, True
+        self._simulated = True
+        theirs = system_of(plant).catalogue
         theirs.indices(self._sent, "The RTO's targets", ["input"] if self.role == "control" else MOVING)
         if theirs.time_unit != self._catalogue.time_unit:
             raise ModelError(

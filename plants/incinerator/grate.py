@@ -56,12 +56,7 @@ def add_grate(m: cs.Model, p: Grate, feed: waste.Feed, temperature: cs.Expressio
     )
     air = m.input(
         "primary_air",
-        [
-            6672.31,
-            8625.21,
-            6948.05,
-            4154.43,
-        ],  # the total is chosen, and its split fitted to the pressure drops
+        [6672.31, 8625.21, 6948.05, 4154.43],  # a chosen total, split to fit the pressure drops
         unit="Nm3/h",
         bounds=([3300, 4300, 3500, 2100], [10000, 13000, 10400, 6200]),  # half to 1.5 times that
     )

@@ -49,12 +49,12 @@ class Formulation:
         self._sides = (-1, 1) if settings.relative else (0,)
         limited = np.concatenate([path, terminal[-1], *[soft, zone] * len(self._sides)], axis=None)
         self.goal = Goal(grid, np.hstack([tracked, economic]).ravel(), limited, final[-1], settings.relative)
-        self._weight, self._target, self._price = (
+        self._weight, targets, self._price = (
             array.reshape(terms.samples, -1)
             for array in (self.goal.weight, self.goal.target, self.goal.price)
         )
         self._track_scale, self._state_scale = system.scale[terms.tracked], system.scale[system.x]
-        self._target, self._begins = self._target[:, : terms.tracked.size], grid.clock[:, 0]
+        self._target, self._begins = targets[:, : terms.tracked.size], grid.clock[:, 0]
         self._bias = self._drift = np.empty(0)  # that the grid holds
         self.retune(terms)
 

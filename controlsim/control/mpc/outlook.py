@@ -70,9 +70,8 @@ class Outlook:
             grid.given[:, feedback.delayed - system.v.start] = past
         for name, signal in self._signals.items():
             if system.catalogue.variable(name).kind != "disturbance":
-                held = (
-                    system.catalogue.variable(name).kind == "input"
-                )  # so its target is that of the sample before
+                # An input is held, so its target is that of the sample before.
+                held = system.catalogue.variable(name).kind == "input"
                 index, values = self._reader.ahead(t + self._offsets - held * grid.dt / 2, name, signal)
                 self.setpoints[:, tracked.searchsorted(index)] = values
                 continue

@@ -20,7 +20,7 @@ class Reduction:
         self._costed, self._limited = sweep.places[goal.costed], sweep.places[goal.limited]
         self._errors, self._weighted = np.zeros((2, goal.costed.size, grid.nu + 1))
         self._errors_now, self._factors = self._errors[:, -1], (self._weighted.T, self._errors.T)
-        self._order = self._later = np.zeros(0, np.intp)
+        self._later = np.zeros(0, np.intp)
         self._weigh()
         self._lay_out_limits()
 
@@ -37,10 +37,9 @@ class Reduction:
         if goal.relative:
             form[:] = self._relative_moves()
         else:
+            # move_gradient = move_slopes @ moves + previous_slopes @ previous, in place
             self._move_slopes.dot(self._moves, self._move_gradient)
-            dgemv(
-                1.0, self._previous_slopes, goal.previous, 1.0, self._move_gradient, 0, 1, 0, 1, 0, 1
-            )  # adds in place
+            dgemv(1.0, self._previous_slopes, goal.previous, 1.0, self._move_gradient, 0, 1, 0, 1, 0, 1)
             form[:] = self._move_form
         # form += 2 * weighted.T @ errors, in place
         dgemm(2.0, *self._factors, 1.0, form, 0, 1, 1)
@@ -59,16 +58,14 @@ class Reduction:
     def later(self, shifted: bool) -> Indices:
         """For each limit, the one on the same quantity a sample later, if there is one and the plan has `shifted`."""
         goal, grid = self._goal, self._sweep.grid
-        if self._order.size != goal.floor.size:
+        if self._later.size != goal.floor.size:
             moves = grid.shifted[-grid.nu :] - grid.states.size
-            latest = (
-                grid.nu - 1 - (goal.move_rows[:, ::-1] != 0).argmax(axis=1)
-            )  # the move that a row is about
+            # The move that each row is about
+            latest = grid.nu - 1 - (goal.move_rows[:, ::-1] != 0).argmax(axis=1)
             of_rows = _next_with(goal.limited, goal.limited + grid.per_sample * grid.ny)
             of_changes = _next_with(latest, moves[latest])
-            self._order = np.arange(goal.floor.size)
             self._later = np.concatenate([moves, grid.nu + of_rows, grid.nu + of_rows.size + of_changes])
-        return self._later if shifted else self._order
+        return self._later if shifted else np.arange(self._later.size)
 
     def _weigh(self) -> None:
         self._move_weight = weight = self._goal.move_weight

@@ -138,9 +138,8 @@ class SQP:
             rate = max(rate, _LEAST_RATE)
         if self._shortened or self._elastic:
             rate = max(rate, 0.5)
-        enough = self._tolerance * max(
-            1 / rate - 1, 0.1
-        )  # the size of a step that leaves little enough to go
+        # The size of a step that leaves little enough to go
+        enough = self._tolerance * max(1 / rate - 1, 0.1)
         return size < enough or (_LATER * size < enough and largest(self._step.take(self._applied)) < enough)
 
     def _try_hard_limits_again(self, rows: Array) -> Array:

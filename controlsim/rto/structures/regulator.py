@@ -80,7 +80,8 @@ class Regulator(Block):
         return dict(zip(self._inputs, self._output.tolist(), strict=True))
 
     def _connect(self, plant: Model) -> None:
-        system, kinds, self._simulated = system_of(plant), (*COMPUTED, *GIVEN), True
+        self._simulated = True
+        system, kinds = system_of(plant), (*COMPUTED, *GIVEN)
         self._intermittent = {n for n in self._sensed if is_intermittent(system, n, "The structure", kinds)}
 
     def _inner_setpoints(self) -> Values:
